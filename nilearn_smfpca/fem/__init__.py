@@ -1,0 +1,1 @@
+"""Linear finite elements on triangulated surfaces (NumPy and SciPy only)."""

@@ -1,0 +1,94 @@
+"""A validated triangle mesh, and ways to cut and join meshes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
+
+# A triangle this much thinner than it is long has no reliable area or angles.
+_FLATNESS = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Vertex coordinates, (n_vertices, 3), and triangles, (n_faces, 3)."""
+
+    coords: FloatArray
+    faces: IntArray
+
+    @classmethod
+    def checked(cls, coords: ArrayLike, faces: ArrayLike) -> Mesh:
+        """Copy and validate a user's arrays. Planar meshes get a zero height."""
+        coords, faces = np.array(coords, dtype=float), np.asarray(faces)
+        if coords.ndim != 2 or coords.shape[1] not in (2, 3):
+            raise ValueError(
+                f"Mesh coordinates must have shape (n_vertices, 3), got {coords.shape}."
+            )
+        if not np.isfinite(coords).all():
+            raise ValueError("Mesh coordinates must be finite, but some are NaN or infinite.")
+        if faces.ndim != 2 or faces.shape[1] != 3 or not len(faces):
+            raise ValueError(
+                f"Mesh faces must be triangles, of shape (n_faces, 3), got {faces.shape}."
+            )
+        if faces.dtype.kind not in "iu" and np.any(faces != np.round(faces)):
+            raise ValueError("Mesh faces must be whole vertex numbers.")
+        if faces.min() < 0 or faces.max() >= len(coords):
+            raise ValueError(
+                f"Mesh faces are out of range: they name vertices {faces.min()} to "
+                f"{faces.max()}, but the mesh has vertices 0 to {len(coords) - 1}. "
+                "If they count from 1, as in R or MATLAB, subtract 1."
+            )
+        return cls(np.pad(coords, ((0, 0), (0, 3 - coords.shape[1]))), faces.astype(np.intp))
+
+    @classmethod
+    def join(cls, meshes: Iterable[Mesh]) -> Mesh:
+        """Number the vertices of several meshes in sequence, as separate pieces."""
+        meshes = list(meshes)
+        starts = np.cumsum([0] + [mesh.n_vertices for mesh in meshes[:-1]])
+        return cls(
+            np.vstack([mesh.coords for mesh in meshes]),
+            np.vstack([mesh.faces + start for mesh, start in zip(meshes, starts, strict=True)]),
+        )
+
+    @property
+    def n_vertices(self) -> int:
+        """Number of vertices, with or without a triangle."""
+        return len(self.coords)
+
+    def sides(self) -> FloatArray:
+        """Return the edge vector opposite each corner, (n_faces, 3, 3)."""
+        corners = self.coords[self.faces]
+        return corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
+
+    @cached_property
+    def areas(self) -> FloatArray:
+        """Area of each triangle; exactly 0 for one that is degenerate."""
+        sides = self.sides()
+        areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
+        return np.where(areas > _FLATNESS * np.einsum("fij,fij->f", sides, sides), areas, 0.0)
+
+    def restrict(self, keep: BoolArray) -> Mesh:
+        """Keep some vertices, and the triangles whose corners are all kept."""
+        number = np.cumsum(keep) - 1
+        return Mesh(self.coords[keep], number[self.faces[keep[self.faces].all(axis=1)]])
+
+    def without_degenerate_faces(self) -> Mesh:
+        """Drop the triangles of zero area, and keep every vertex."""
+        return self if self.areas.all() else Mesh(self.coords, self.faces[self.areas > 0])
+
+    def subdivide(self) -> Mesh:
+        """Split each triangle in four. The old vertices keep their numbers."""
+        ends = np.sort(self.faces[:, [[1, 2], [2, 0], [0, 1]]], axis=2)
+        edges, edge_of = np.unique(ends @ [self.n_vertices, 1], return_inverse=True)
+        first, second = np.divmod(edges, self.n_vertices)
+        nodes = np.hstack([self.faces, self.n_vertices + edge_of.reshape(-1, 3)])
+        return Mesh(
+            np.vstack([self.coords, (self.coords[first] + self.coords[second]) / 2]),
+            nodes[:, [[0, 5, 4], [1, 3, 5], [2, 4, 3], [3, 4, 5]]].reshape(-1, 3),
+        )
