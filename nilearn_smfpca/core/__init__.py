@@ -1,0 +1,1 @@
+"""The SM-FPCA algorithm on plain arrays. Nothing here imports nilearn."""

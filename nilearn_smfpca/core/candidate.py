@@ -1,0 +1,48 @@
+"""The best component of some training sets at one alpha, and its scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nilearn_smfpca._typing import BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One function f per training set, with its sums over every sample's points."""
+
+    functions: FloatArray  # (n_sets, n_vertices)
+    penalties: FloatArray  # (n_sets,) alpha g' R0 g
+    projections: FloatArray  # (n_sets, n_samples) x . f
+    energies: FloatArray  # (n_sets, n_samples) f . f
+    n_iter: int
+    converged: bool
+
+    @property
+    def scores(self) -> FloatArray:
+        """The scores that minimise the objective, for training and held-out samples alike."""
+        return best_scores(self.projections, self.energies + self.penalties[:, None])
+
+    @property
+    def gains(self) -> FloatArray:
+        """How far each sample's squared error falls when ``score * f`` is subtracted."""
+        scores = self.scores
+        return scores * (2 * self.projections - scores * self.energies)
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Which samples train and which test, each (n_folds, n_samples)."""
+
+    train: BoolArray
+    test: BoolArray
+
+
+def best_scores(projections: FloatArray, norms: FloatArray) -> FloatArray:
+    """Apply the exact step 1: u = x . f / (f . f + alpha g' R0 g), or 0 where f vanishes."""
+    return projections / np.where(norms > 0, norms, np.inf)
+
+
+def row_dots(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Return the inner product of each pair of rows."""
+    return np.einsum("ij,ij->i", first, second)

@@ -1,0 +1,128 @@
+"""Samples as the user gave them, and what one pass over their columns tells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
+from nilearn_smfpca.core.threads import slices
+
+# A dense array marks what was not observed by NaN; a sparse one by not storing it.
+Values = AnyArray | sparse.csr_array
+
+
+def row_blocks(values: Values, n_entries: int = 2**19) -> list[slice]:
+    """Cut the rows into blocks, so that a memory-mapped array is never copied whole."""
+    n_rows, n_columns = values.shape
+    return slices(n_rows, n_rows if sparse.issparse(values) else n_entries // n_columns)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The number of observations in each column, their mean (or 0) and their range."""
+
+    count: IntArray
+    mean: FloatArray
+    spread: FloatArray
+
+    @classmethod
+    def of(cls, values: Values) -> Columns:
+        """Summarise in one pass, and refuse infinite values."""
+        if not isinstance(values, np.ndarray):
+            count = np.bincount(values.indices, minlength=values.shape[1])
+            return cls(count, values.sum(axis=0) / np.maximum(count, 1), np.zeros(len(count)))
+        count, total = np.zeros(values.shape[1], dtype=int), np.zeros(values.shape[1])
+        low, high = np.full((2, values.shape[1]), np.nan)
+        for rows in row_blocks(values):
+            block = values[rows]
+            np.fmin(low, np.fmin.reduce(block), out=low)
+            np.fmax(high, np.fmax.reduce(block), out=high)
+            if np.isinf(low).any() or np.isinf(high).any():
+                refuse_infinite(block, rows.start)
+            sums = block.sum(axis=0, dtype=float)
+            count += len(block)
+            if np.isnan(sums).any():
+                missing = np.isnan(block)
+                sums = np.where(missing, 0, block).sum(axis=0, dtype=float)
+                count -= missing.sum(axis=0)
+            total += sums
+        return cls(count, total / np.maximum(count, 1), np.nan_to_num(high - low))
+
+    @property
+    def constant(self) -> BoolArray:
+        """Columns that several samples observe, all with one value."""
+        return (self.count > 1) & (self.spread == 0)
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Values, (n_samples, n_points), and the basis functions at those points.
+
+    A point whose row of ``basis`` is empty is no part of the surface and is ignored.
+    """
+
+    values: Values
+    basis: sparse.csr_array
+
+    @property
+    def used(self) -> BoolArray:
+        """The points that lie on the surface."""
+        return np.diff(self.basis.indptr) > 0
+
+    @property
+    def share_points(self) -> bool:
+        """Whether the columns are points common to all samples, and not each one's own."""
+        return not sparse.issparse(self.values)
+
+    @property
+    def on_vertices(self) -> bool:
+        """Whether all samples share the points, and these are distinct vertices."""
+        distinct = len(np.unique(self.basis.indices))
+        return self.share_points and self.basis.nnz == self.used.sum() == distinct
+
+    def only(self, points: BoolArray) -> Samples:
+        """Ignore all other points."""
+        return Samples(self.values, keep_rows(self.basis, points))
+
+    def centred(self, mean: FloatArray, rows: slice = slice(None)) -> tuple[Values, Values]:
+        """Return the centred values, 0 where not observed, and a 0/1 matrix that says where."""
+        block = self.values[rows]
+        if isinstance(block, np.ndarray):
+            refuse_infinite(block, rows.start or 0)
+            missing = np.isnan(block) | ~self.used
+            values = np.subtract(block, mean, dtype=float, order="C")
+            np.copyto(values, 0, where=missing)
+            observed = (~missing).astype(float, order="C")
+        else:
+            observed = block.copy()
+            observed.data = self.used[block.indices].astype(float)
+            values = block.copy()
+            values.data = (block.data - mean[block.indices]) * observed.data
+        empty = np.flatnonzero(observed.sum(axis=1) == 0) + (rows.start or 0)
+        if empty.size:
+            raise ValueError(
+                f"Subject {empty[0]} (counting from 0) has no observation on the surface: its "
+                "values are all NaN, or all outside the mask. Remove it from X."
+                + (f" The same holds for subjects {empty[1:10].tolist()}." * (empty.size > 1))
+            )
+        return values, observed
+
+
+def keep_rows(matrix: sparse.csr_array, rows: BoolArray) -> sparse.csr_array:
+    """Empty all other rows of a sparse matrix."""
+    matrix = sparse.csr_array(matrix.multiply(rows[:, None]))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def refuse_infinite(block: AnyArray, first_row: int = 0) -> None:
+    """Raise if a block of samples holds an infinite value."""
+    if np.isinf(block).any():
+        row, column = np.argwhere(np.isinf(block))[0]
+        raise ValueError(
+            f"X contains infinite values, first for subject {first_row + row} in column "
+            f"{column} (counting from 0). Set them to NaN to treat them as not observed."
+        )

@@ -1,0 +1,136 @@
+"""The fixed point of the paper's iteration, by a Davidson method.
+
+With A = Psi'Psi + alpha R1 R0^-1 R1, the fixed point maximises |X Psi f|^2 / f'Af.
+A does not depend on which samples train, nor on what has been deflated, so one
+A-orthonormal basis of functions serves every fold and every component.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.core.candidate import Candidate, row_dots
+from nilearn_smfpca.core.data import Data
+from nilearn_smfpca.core.threads import slices
+from nilearn_smfpca.fem.smoother import Smoother
+
+_KEPT = 24  # functions carried over a restart, and from one component to the next
+_MAX_SIZE = 72
+_SETS_AT_ONCE = 10
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A-orthonormal functions f, and their loads Af (A itself is dense and never formed)."""
+
+    functions: FloatArray
+    loads: FloatArray
+
+    @classmethod
+    def from_loads(cls, smoother: Smoother, loads: FloatArray) -> Basis:
+        """Start from the solutions for some right-hand sides."""
+        return cls(smoother.solve(loads), loads).orthonormal().orthonormal()
+
+    def mix(self, coefficients: FloatArray) -> Basis:
+        """Take linear combinations."""
+        return Basis(coefficients @ self.functions, coefficients @ self.loads)
+
+    def orthonormal(self) -> Basis:
+        """Orthonormalise, and drop the directions that nearly depend on others."""
+        gram = self.functions @ self.loads.T
+        squares = np.diag(gram)
+        scale = np.where(squares > 0, squares, np.inf) ** -0.5
+        values, vectors = np.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale)
+        keep = values > 1e-6
+        return self.mix((vectors[:, keep] / np.sqrt(values[keep])).T * scale)
+
+
+def starting_loads(data: Data, random: np.random.Generator) -> FloatArray:
+    """Sketch the leading principal components, which start the basis at every alpha."""
+    scores = random.standard_normal((min(_KEPT, data.n_samples // 3 + 2), data.n_samples))
+    sharpened = np.linalg.qr(data.dot(data.combine(scores)).T)[0].T
+    # Some stay random, or a weak component that only smoothing reveals could be missed.
+    n_sharp = len(scores) * 5 // 6
+    scores[:n_sharp] = sharpened[:n_sharp]
+    return data.load(data.combine(scores))
+
+
+def leading(
+    data: Data, smoother: Smoother, basis: Basis, train: BoolArray, tol: float, max_iter: int
+) -> tuple[Candidate, Basis]:
+    """Solve for each training set, and return a basis to start the next component from."""
+    space = _Space(data, basis)
+    found, n_iter, converged = [], 0, True
+    for sets in slices(len(train), _SETS_AT_ONCE):
+        active, count = train[sets], 0
+        while len(active) and count < max_iter:
+            space.restart_if_full(train[sets])
+            active = active[space.expand(smoother, active) > tol]
+            count += 1
+        n_iter, converged = max(n_iter, count), converged and not len(active)
+        best = space.top(train[sets], 1)
+        solved = space.basis.mix(best)
+        norms = row_dots(solved.functions, solved.loads)
+        found.append((solved.functions, norms, best @ space.projections))
+
+    functions, norms, projections = (np.concatenate(part) for part in zip(*found, strict=True))
+    squares = data.evaluate(functions) ** 2
+    penalties = np.maximum(norms - data.sum_by_sample(squares).mean(axis=1), 0)
+    candidate = Candidate(
+        functions, penalties, projections, data.sum_by_sample(squares), n_iter, converged
+    )
+    return candidate, space.basis.mix(space.top(np.ones_like(train[:1]), _KEPT))
+
+
+class _Space:
+    """A growing basis, with the samples' projections on it."""
+
+    def __init__(self, data: Data, basis: Basis) -> None:
+        self._data = data
+        self._store = np.empty((2, _MAX_SIZE + _SETS_AT_ONCE, basis.functions.shape[1]))
+        self._put(0, basis)
+        self.projections = data.dot(data.evaluate(basis.functions))
+
+    def _put(self, start: int, new: Basis) -> None:
+        stop = start + len(new.functions)
+        self._store[0, start:stop], self._store[1, start:stop] = new.functions, new.loads
+        self.basis = Basis(*self._store[:, :stop])
+
+    def top(self, train: BoolArray, count: int) -> FloatArray:
+        """Return the coefficients of each training set's best functions in the basis."""
+        grams = np.array([(self.projections * rows) @ self.projections.T for rows in train])
+        return np.vstack(np.linalg.eigh(grams)[1][:, :, : -count - 1 : -1].transpose(0, 2, 1))
+
+    def restart_if_full(self, train: BoolArray) -> None:
+        """Shrink the basis to what matters most to all samples and to each set."""
+        if len(self.projections) > _MAX_SIZE:
+            wanted = np.vstack([self.top(train, 3), self.top(np.ones_like(train[:1]), _KEPT)])
+            coefficients = np.linalg.qr(wanted.T)[0].T
+            self._put(0, self.basis.mix(coefficients))
+            self.projections = coefficients @ self.projections
+
+    def expand(self, smoother: Smoother, train: BoolArray) -> FloatArray:
+        """Add what one step of the paper's iteration adds; return its relative size."""
+        scores = self.top(train, 1) @ self.projections * train
+        strength = row_dots(scores, scores)
+        scores /= np.where(strength > 0, strength, np.inf)[:, None]
+        # The known part is subtracted before solving, so small corrections keep their digits.
+        loads = self._data.load(self._data.combine(scores))
+        loads -= (scores @ self.projections.T) @ self.basis.loads
+        functions = smoother.solve(loads)
+        before = row_dots(functions, loads)
+        known = self.basis.mix(loads @ self.basis.functions.T)
+        functions -= known.functions
+        loads -= known.loads
+        change = row_dots(functions, loads)
+        change[change < 1e-4 * np.abs(before)] = 0  # rounding errors inside the basis
+        useful = change > 1e-28
+        if useful.any():
+            new = Basis(functions[useful], loads[useful]).orthonormal()
+            self._put(len(self.projections), new)
+            added = self._data.dot(self._data.evaluate(new.functions))
+            self.projections = np.vstack([self.projections, added])
+        return np.sqrt(change)
