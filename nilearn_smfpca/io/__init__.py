@@ -1,0 +1,1 @@
+"""Images, meshes and files to arrays, and back."""

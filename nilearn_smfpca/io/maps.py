@@ -1,0 +1,96 @@
+"""Per-vertex values before they are matched to a mesh, and checks for every reader."""
+
+import math
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from nilearn_smfpca._typing import AnyArray
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+SIDES = ("left", "right")
+UNSIDED = "unknown"
+MAX_VALUES = 2**32
+_MAX_GZIP_RATIO = 1032
+
+_SIDE_IN_NAME = [
+    (r"hemi-(L|R)(?:[._]|$)", True),
+    (r"(?:^|[._-])(l|r)h(?:[._]|$)", True),
+    (r"(?:^|\.)(L|R)\.", True),
+    (r"(?:^|[._])(left|right)[._]", False),
+]
+
+
+class FileError(ValueError):
+    """A fault of a file, worded to follow the file's name."""
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Arrays of (n_vertices, n_maps), keyed by ``"left"``, ``"right"`` or ``UNSIDED``."""
+
+    parts: dict[str, AnyArray]
+    name: str = "The image"
+    mesh: Any = None  # the PolyMesh of an in-memory image
+    t_r: float | None = None
+    labels: dict[str, dict[int, str]] = field(default_factory=dict)
+    whole_brain: bool = False  # a CIFTI file, from which a mesh may pick one hemisphere
+    either_way: bool = False  # a bare 2-D array, which may be (n_maps, n_vertices)
+    are_indices: bool = False  # a FreeSurfer label, which lists vertices
+
+
+def side_of_structure(structure: str | None) -> str:
+    """Read the side from a name such as CortexLeft or CIFTI_STRUCTURE_CORTEX_LEFT."""
+    return next((side for side in SIDES if (structure or "").lower().endswith(side)), UNSIDED)
+
+
+def side_of_name(path: PathLike, only_conventions: bool = False) -> str:
+    """Read the side from a file's name, by the BIDS, FreeSurfer or HCP convention or a word."""
+    for pattern, is_convention in _SIDE_IN_NAME:
+        letters = {found[0].lower() for found in re.findall(pattern, Path(path).name)}
+        if letters and (is_convention or not only_conventions):
+            return {"l": "left", "r": "right"}[letters.pop()] if len(letters) == 1 else UNSIDED
+    return UNSIDED
+
+
+def check_side(name: object, found: str, expected: str) -> None:
+    """Refuse a file that was given for one hemisphere and says it is the other."""
+    if found not in (expected, UNSIDED):
+        raise ValueError(
+            f"{name} was given as the {expected} hemisphere, but its header or name says "
+            f"{found}. Are left and right swapped?"
+        )
+
+
+def check_claim(path: Path, shape: Iterable[int], item_size: int, offset: int = 0) -> None:
+    """Refuse a header's size before anything of that size is allocated."""
+    shape = [int(length) for length in shape]
+    if min(shape) < 0 or math.prod(shape) > MAX_VALUES:
+        raise FileError(
+            f"has a header that claims an impossible size, {' x '.join(map(str, shape))} "
+            f"values; the limit is {MAX_VALUES:,}. The file is probably damaged."
+        )
+    needed, size = offset + math.prod(shape) * item_size, path.stat().st_size
+    if needed > size * (_MAX_GZIP_RATIO if is_gzipped(path) else 1):
+        raise FileError(
+            f"is truncated or damaged: its header claims {needed:,} bytes, but the file has "
+            f"{size:,}. Copy or download it again."
+        )
+
+
+def is_gzipped(path: Path) -> bool:
+    """Tell by the first bytes, whatever the name."""
+    with path.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
+def volume_error(shape: Iterable[int]) -> FileError:
+    """Explain what to do with a volume."""
+    return FileError(
+        f"is a volume ({' x '.join(map(str, shape))}), not surface data. Project it onto a mesh "
+        "first, with nilearn.surface.SurfaceImage.from_volume(mesh, volume)."
+    )
