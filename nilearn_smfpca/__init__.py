@@ -1,0 +1,34 @@
+"""Smooth Manifold Functional PCA for nilearn."""
+
+from nilearn_smfpca import datasets, plotting
+from nilearn_smfpca._version import __version__
+from nilearn_smfpca.bootstrap import bootstrap_components
+from nilearn_smfpca.connectivity import RSFCMapper
+from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.fem.cache import cache_info, clear_cache
+from nilearn_smfpca.io.fmriprep import runs_from_fmriprep
+from nilearn_smfpca.io.images import load_surface_image
+from nilearn_smfpca.io.points import PointSamples
+from nilearn_smfpca.io.runs import Run
+from nilearn_smfpca.io.writing import save_surface_image
+from nilearn_smfpca.persistence import load_model, save_model
+from nilearn_smfpca.selection import alpha_grid
+
+__all__ = [
+    "SMFPCA",
+    "PointSamples",
+    "RSFCMapper",
+    "Run",
+    "__version__",
+    "alpha_grid",
+    "bootstrap_components",
+    "cache_info",
+    "clear_cache",
+    "datasets",
+    "load_model",
+    "load_surface_image",
+    "plotting",
+    "runs_from_fmriprep",
+    "save_model",
+    "save_surface_image",
+]

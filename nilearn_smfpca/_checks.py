@@ -1,0 +1,19 @@
+"""Checks of single parameters, for all public functions."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+
+def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_positive(value: Any, name: str, whole: bool = False, allow_zero: bool = False) -> None:
+    """Refuse anything but a positive number."""
+    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not is_number or not (value >= 0 if allow_zero else value > 0):
+        kind = f"{'non-negative' if allow_zero else 'positive'} {'integer' if whole else 'number'}"
+        raise ValueError(f"{name} must be a {kind}, got {value!r}.")
