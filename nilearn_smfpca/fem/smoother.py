@@ -89,7 +89,7 @@ class Smoother:
         blocks = _mixed_system(regression, alpha, penalty_weights)
         self._factors = Factorization(surface.plan, blocks)
         self.n_bytes += surface.plan.factor_bytes
-        if not regression.sees_every_vertex or penalty_weights is not None:
+        if not regression.sees_every_vertex:
             self._refine_if_inexact(blocks)
 
     def solve(self, loads: FloatArray) -> FloatArray:
