@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Layout:
     points: FloatArray | None = None  # the locations that all samples share
     point_basis: sparse.csr_array | None = None  # (n_points, n_used)
 
-    @property
+    @cached_property
     def mesh(self) -> Mesh:
         """The fitted surface."""
         return cut(self.geometry, self.used)

@@ -13,6 +13,7 @@ from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.search import Curve
 from nilearn_smfpca.core.solver import Accuracy, Solver
+from nilearn_smfpca.core.threads import meanwhile
 from nilearn_smfpca.core.variance import Sizes, adjusted_squares, measure, variance_ratios
 from nilearn_smfpca.fem.smoother import Regression
 
@@ -79,9 +80,10 @@ def decompose(
     """Fit the components, and ``report`` each as it is found."""
     random = np.random.default_rng(settings.seed)
     mean, data = problem.centre(regression, settings.mean_alpha)
-    limit = _component_limit(problem, data, settings.n_components, random)
-    sizes = measure(data, regression, problem.samples.on_vertices)
-    solver = Solver(data, regression, settings.accuracy, random)
+    with meanwhile(regression.prefetch, [] if settings.alphas is None else settings.alphas[:1]):
+        limit = _component_limit(problem, data, settings.n_components, random)
+        sizes = measure(data, regression, problem.samples.on_vertices)
+        solver = Solver(data, regression, settings.accuracy, random)
     shared_points = problem.samples.share_points
 
     components: list[Component] = []

@@ -76,6 +76,20 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     return list(pool.map(function, items))
 
 
+@contextmanager
+def meanwhile(function: Callable[[T], object], items: Iterable[T]) -> Iterator[None]:
+    """Do optional work during the block, if there is a thread to spare, and wait for it."""
+    pool = getattr(_local, "pool", None)
+    futures = [pool.submit(function, item) for item in items] if pool else []
+    _local.pool = None if futures else pool
+    try:
+        yield
+    finally:
+        _local.pool = pool
+    for future in futures:
+        future.result()
+
+
 def slices(length: int, step: int) -> list[slice]:
     """Cut ``range(length)`` into consecutive slices."""
     step = max(step, 1)

@@ -19,6 +19,7 @@ def dissect(graph: sparse.csr_array) -> IntArray:
     n_vertices = graph.shape[0]
     distances = _landmark_distances(graph)
     span = distances.max() + 1
+    dtype = np.int32 if span * n_vertices < 2**31 else np.int64  # which sorts faster
     node = np.ones(n_vertices, dtype=np.intp)
     free = np.arange(n_vertices)
     for level in range(int(np.ceil(np.log2(max(n_vertices / _LEAF_SIZE, 1))))):
@@ -29,8 +30,8 @@ def dissect(graph: sparse.csr_array) -> IntArray:
         part = node[free] - 2**level
         sizes = np.bincount(part)
         middle = np.cumsum(sizes) - (sizes + 1) // 2 - (sizes == 0)
-        keys = part * span + distances[:, free]
-        beyond = keys - np.sort(keys, axis=1)[:, middle][:, part]
+        keys = (part * span + distances.take(free, axis=1)).astype(dtype)
+        beyond = keys - np.sort(keys, axis=1)[:, middle].take(part, axis=1)
         lengths = [np.bincount(part[row == 0], minlength=len(sizes)) for row in beyond]
         side = beyond[np.argmin(lengths, axis=0)[part], np.arange(len(free))]
         free, side = free[side != 0], side[side != 0]

@@ -63,8 +63,8 @@ class Mesh:
 
     def sides(self) -> FloatArray:
         """Return the edge vector opposite each corner, (n_faces, 3, 3)."""
-        corners = self.coords[self.faces]
-        return corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
+        heads, tails = np.roll(self.faces, 1, axis=1), np.roll(self.faces, -1, axis=1)
+        return self.coords.take(heads, axis=0) - self.coords.take(tails, axis=0)
 
     @cached_property
     def areas(self) -> FloatArray:
@@ -75,6 +75,8 @@ class Mesh:
 
     def restrict(self, keep: BoolArray) -> Mesh:
         """Keep some vertices, and the triangles whose corners are all kept."""
+        if keep.all():
+            return self
         number = np.cumsum(keep) - 1
         return Mesh(self.coords[keep], number[self.faces[keep[self.faces].all(axis=1)]])
 

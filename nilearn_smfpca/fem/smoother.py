@@ -56,6 +56,11 @@ class Regression:
         """Tell whether :meth:`smoother` would return at once."""
         return (self._key, alpha) in CACHE
 
+    def prefetch(self, alpha: float) -> None:
+        """Factorise ahead of need, if the result would be kept."""
+        if self._key is not None:
+            self.smoother(alpha)
+
     def smoother(self, alpha: float, penalty_weights: FloatArray | None = None) -> Smoother:
         """Factorise the system, with the roughness weighted at each vertex if given."""
         if self._key is None or penalty_weights is not None:
