@@ -25,7 +25,9 @@ def cortex(size: str, sides: tuple[str, ...] = ("left",)) -> dict[str, tuple]:
     """Return "10k", "32k" or "164k" meshes. Without the HCP files, 41k stands in for 32k."""
     meshes = {}
     for side in sides:
-        hcp = DATA / "hcp_fslr32k" / f"S1200.{side[0].upper()}.midthickness_MSMAll.32k_fs_LR.surf.gii"
+        hcp = (
+            DATA / "hcp_fslr32k" / f"S1200.{side[0].upper()}.midthickness_MSMAll.32k_fs_LR.surf.gii"
+        )
         use_hcp = size == "32k" and hcp.exists()
         mesh = as_geometry({side: hcp if use_hcp else "fsaverage5"}).joined
         for _ in range(0 if use_hcp else ["10k", "32k", "164k"].index(size)):

@@ -19,7 +19,7 @@ from nilearn_smfpca.core.resampling import refitter
 from nilearn_smfpca.core.samples import Columns
 from nilearn_smfpca.core.solver import Accuracy
 from nilearn_smfpca.core.threads import parallel_map, slices
-from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.decomposition import SMFPCA, check_model
 from nilearn_smfpca.fem.surface import Surface
 
 _RESAMPLES_AT_ONCE = 20
@@ -103,11 +103,7 @@ def bootstrap_components(
     >>> bootstrap_components(model, data.X).stability > 0.9
     array([ True,  True])
     """
-    if not isinstance(model, SMFPCA):
-        raise TypeError(
-            f"model must be a fitted SMFPCA, got {type(model).__name__}. Of a pipeline, pass that "
-            "step and the maps that reach it."
-        )
+    check_model(model)
     check_positive(n_resamples, "n_resamples", whole=True)
     if n_resamples < 2 or not 0 < confidence < 1:
         raise ValueError("n_resamples must be at least 2, and confidence between 0 and 1.")

@@ -253,7 +253,11 @@ def _patterns(
         n_constant = surface.pieces.max() + 1
         start = np.cos(np.arange(n_vertices))
         values, vectors = eigsh(
-            surface.stiffness, 4 * count + n_constant, surface.mass, sigma=-1 / surface.area, v0=start
+            surface.stiffness,
+            4 * count + n_constant,
+            surface.mass,
+            sigma=-1 / surface.area,
+            v0=start,
         )
         functions = vectors[:, np.argsort(values)[n_constant + 3 :: 4]].T
         return functions * np.sign(functions @ start)[:, None]

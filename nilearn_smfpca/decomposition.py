@@ -278,13 +278,15 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         prefix = type(self).__name__.lower()
         return np.array([f"{prefix}{index}" for index in range(self.n_components_)], dtype=object)
 
-    def generate_report(self, title: str | None = None) -> HTMLReport:
+    def generate_report(self, title: str | None = None, *, covariate: Any = None) -> HTMLReport:
         """Make one self-contained page of figures, settings, warnings and a methods paragraph.
 
         Parameters
         ----------
         title : str, default=None
             The page's heading.
+        covariate : array or Series of shape (n_samples,), default=None
+            Colours the training subjects' scores.
 
         Returns
         -------
@@ -294,7 +296,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         from nilearn_smfpca.plotting.report import make_report
 
         check_is_fitted(self)
-        return make_report(self, title)
+        return make_report(self, title, covariate)
 
     @property
     def components_img_(self) -> SurfaceImage:
@@ -318,10 +320,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     def local_fwhm_img_(self) -> SurfaceImage:
         """The smoothing's width at each vertex, one column per component; 0 where cut out."""
         check_is_fitted(self)
-        widths = np.outer(self.fwhm_, np.ones(self._layout.used.sum()))
-        for index, weights in self._penalty_weights.items():
-            widths[index] *= weights**0.25
-        return self._image(self._layout.on_features(widths))
+        return self._image(self._local_fwhm())
 
     @property
     def masker_(self) -> SurfaceMasker:
@@ -342,6 +341,12 @@ class SMFPCA(TransformerMixin, BaseEstimator):
 
     def _image(self, rows: FloatArray) -> SurfaceImage:
         return self._layout.geometry.image(self._layout.on_vertices(rows, self._layout.features))
+
+    def _local_fwhm(self) -> FloatArray:
+        widths = np.outer(self.fwhm_, np.ones(self._layout.used.sum()))
+        for index, weights in self._penalty_weights.items():
+            widths[index] *= weights**0.25
+        return self._layout.on_features(widths)
 
     def _read(self, X: Any, reset: bool) -> AnyArray | list[Any]:
         """Return a list of images or points, or else a validated array."""
@@ -366,3 +371,13 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         samples, at_training_points = self._samples(X)
         with threads(count_threads(self.n_jobs)):
             return score_samples(self._model, samples, at_training_points, with_error)
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a fitted SMFPCA."""
+    if not isinstance(model, SMFPCA):
+        raise TypeError(
+            f"model must be a fitted SMFPCA, got {type(model).__name__}. Of a pipeline, pass that "
+            "step: pipeline['smfpca']."
+        )
+    check_is_fitted(model)

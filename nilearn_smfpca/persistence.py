@@ -10,11 +10,10 @@ from typing import Any
 
 from scipy import sparse
 from sklearn.utils import Bunch
-from sklearn.utils.validation import check_is_fitted
 
 from nilearn_smfpca._layout import Layout
 from nilearn_smfpca.core.model import Model
-from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.decomposition import SMFPCA, check_model
 from nilearn_smfpca.io.archive import read_archive, write_archive
 from nilearn_smfpca.io.encoding import Encoder, decode
 from nilearn_smfpca.io.images import IMAGE_TYPES
@@ -65,12 +64,7 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
     >>> model.transform(data.X).shape
     (50, 2)
     """
-    if not isinstance(model, SMFPCA):
-        raise TypeError(
-            f"save_model stores an SMFPCA, got {type(model).__name__}. Of a pipeline, pass that "
-            "step: pipeline['smfpca']."
-        )
-    check_is_fitted(model)
+    check_model(model)
     encode, layout = Encoder(), model._layout
     basis, names = layout.point_basis, getattr(model, "feature_names_in_", None)
     fitted = {

@@ -1,1 +1,26 @@
-"""x"""
+"""Figures of fitted models. They need matplotlib, which is imported on first use.
+
+Components are chosen by their index, from 0, and shown by their rank, from 1.
+"""
+
+from nilearn_smfpca.plotting.charts import plot_explained_variance, plot_scores, plot_selection
+from nilearn_smfpca.plotting.surfaces import (
+    plot_bootstrap,
+    plot_components,
+    plot_map,
+    plot_mode,
+    plot_seed_map,
+    view_component,
+)
+
+__all__ = [
+    "plot_bootstrap",
+    "plot_components",
+    "plot_explained_variance",
+    "plot_map",
+    "plot_mode",
+    "plot_scores",
+    "plot_seed_map",
+    "plot_selection",
+    "view_component",
+]
