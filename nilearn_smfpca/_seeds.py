@@ -115,8 +115,14 @@ def _named_region(
 def _region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> AnyArray:
     """Return the first map, with NaN on a hemisphere that it does not cover."""
     sides = list(maps.parts)
-    if sides == [UNSIDED] and hemi in SIDES and len(maps.parts[UNSIDED]) != geometry.n_vertices:
-        sides = [hemi]
+    if sides == [UNSIDED] and (
+        maps.are_indices or geometry.n_vertices not in maps.parts[UNSIDED].shape
+    ):
+        sizes = [mesh.n_vertices for mesh in geometry.parts.values()]
+        if hemi in SIDES:
+            sides = [hemi]
+        elif len(sizes) > 1 and (maps.are_indices or len(maps.parts[UNSIDED]) in sizes):
+            raise ValueError(f"{maps.name} covers one hemisphere. Say which, with hemi=.")
     covered = geometry.narrowed_to(sides) if geometry.is_sided else geometry
     parts = parts_on(maps, covered, is_region=True)
     return np.concatenate(

@@ -102,7 +102,7 @@ def _smoothing(value: Any, name: str) -> FloatArray | None:
 def _folds(cv: Any, n_samples: int, y: Any, groups: Any) -> Folds:
     check_groups(groups, n_samples)
     cv = 5 if cv is None else cv
-    if isinstance(cv, Integral):
+    if isinstance(cv, int | np.integer):
         count = n_samples if groups is None else len(np.unique(groups))
         if cv < 2:
             raise ValueError(f"cv must be at least 2 folds, or a splitter; got {cv}.")

@@ -148,7 +148,7 @@ def bootstrap_components(
             *parallel_map(summarise, slices(n_resamples, _RESAMPLES_AT_ONCE)), strict=True
         )
 
-    total, squares = sum(moments)
+    total, squares = np.sum(moments, axis=0)
     spread = np.sqrt(np.maximum(squares - total**2 / n_resamples, 0) / (n_resamples - 1))
     error = model._layout.on_features(spread)
     ratio = np.divide(model.components_, error, out=np.zeros_like(error), where=error > 0)

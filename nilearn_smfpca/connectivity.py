@@ -220,6 +220,11 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         mesh = self._geometry.polymesh()
         return [SurfaceImage(mesh, self._geometry.split(values)) for values in maps]
 
+    def fit_transform(self, X: Any, y: Any = None) -> list[SurfaceImage] | FloatArray:
+        """Fit, and compute one map per subject. ``X`` may be an iterator."""
+        subjects = _subjects(X)
+        return self.fit(subjects).transform(subjects)
+
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """Name the output's columns: one per vertex, or a single one that holds the images."""
         check_is_fitted(self)

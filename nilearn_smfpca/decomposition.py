@@ -353,10 +353,10 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         subjects = as_subjects(X, (*IMAGE_TYPES, PointSamples))
         if subjects is not None:
             if reset:
-                vars(self).pop("feature_names_in_", None)
+                self.__dict__.pop("feature_names_in_", None)
             return subjects
         if np.ma.isMaskedArray(X):
-            X = X.astype(float).filled(np.nan)
+            X = np.ma.filled(X.astype(float), np.nan)
         elif getattr(X, "ndim", 2) == 1 and X.dtype == object:
             X = list(X)  # one array per subject
         elif isinstance(X, np.ndarray) and X.ndim == 1 and self.mask is not None and not reset:

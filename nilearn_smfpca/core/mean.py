@@ -33,7 +33,7 @@ def estimate_mean(
     share, basis = regression.weights, samples.basis
     if samples.on_vertices and np.all(basis.T @ share == 1):
         return Mean(columns.mean, basis.T @ columns.mean, 0.0)
-    level = np.average(columns.mean, weights=share)  # taken out to keep the digits
+    level = float(np.average(columns.mean, weights=share))  # taken out to keep the digits
     sums = share * (columns.mean - level)
     if alpha is None:
         alpha = _choose_alpha(samples, columns, regression, level)

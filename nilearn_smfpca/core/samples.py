@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.core.threads import slices
 
 # A dense array marks what was not observed by NaN; a sparse one by not storing it.
-Values = AnyArray | sparse.csr_array
+Values: TypeAlias = AnyArray | sparse.csr_array
 
 
 def row_blocks(values: Values, n_entries: int = 2**19) -> list[slice]:
@@ -34,7 +35,7 @@ class Columns:
         if not isinstance(values, np.ndarray):
             count = np.bincount(values.indices, minlength=values.shape[1])
             return cls(count, values.sum(axis=0) / np.maximum(count, 1), np.zeros(len(count)))
-        count, total = np.zeros(values.shape[1], dtype=int), np.zeros(values.shape[1])
+        count, total = np.zeros(values.shape[1], dtype=np.intp), np.zeros(values.shape[1])
         low, high = np.full((2, values.shape[1]), np.nan)
         for rows in row_blocks(values):
             block = values[rows]

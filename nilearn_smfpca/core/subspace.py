@@ -102,7 +102,7 @@ class _Space:
     def top(self, train: BoolArray, count: int) -> FloatArray:
         """Return the coefficients of each training set's best functions in the basis."""
         grams = np.array([(self.projections * rows) @ self.projections.T for rows in train])
-        return np.vstack(np.linalg.eigh(grams)[1][:, :, : -count - 1 : -1].transpose(0, 2, 1))
+        return np.vstack([vectors.T[::-1][:count] for vectors in np.linalg.eigh(grams)[1]])
 
     def restart_if_full(self, train: BoolArray) -> None:
         """Shrink the basis to what matters most to all samples and to each set."""

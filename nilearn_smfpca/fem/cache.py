@@ -13,7 +13,7 @@ from nilearn_smfpca._typing import AnyArray
 
 T = TypeVar("T")
 
-_RESTING_BYTES = 2**30
+_RESTING_BYTES = 2e9
 _MAX_ENTRIES = 256
 
 
@@ -99,7 +99,7 @@ def clear_cache() -> None:
     """Free the factorisations that this process keeps for later fits.
 
     Fits on the same geometry share their factorisations, which makes grid searches
-    fast. Between fits the cache holds at most 1 GiB.
+    fast. Between fits the cache holds at most 2 GB.
 
     Examples
     --------

@@ -48,7 +48,7 @@ class Mesh:
 
     @classmethod
     def join(cls, meshes: Iterable[Mesh]) -> Mesh:
-        """Number the vertices of several meshes in sequence, as separate pieces."""
+        """Make one mesh of several pieces, whose vertices are numbered in sequence."""
         meshes = list(meshes)
         starts = np.cumsum([0] + [mesh.n_vertices for mesh in meshes[:-1]])
         return cls(

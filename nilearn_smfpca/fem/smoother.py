@@ -5,8 +5,6 @@ Functions are rows: an array of m functions has shape (m, n_vertices).
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
@@ -87,6 +85,7 @@ class Smoother:
         self._gram_entries = regression.entries
         self._factors: Factorization | None = None
         self._system: sparse.bsr_array | None = None
+        self._trace: float | None = None
         self.n_bytes = regression.entries.nbytes
         if not surface.area or (alpha == 0 and regression.sees_every_vertex):
             self._diagonal = regression.entries[surface.diagonal] + regression.unseen
@@ -110,12 +109,15 @@ class Smoother:
         function, moment = self._solve_mixed(load[None])[:, :, 0].T
         return function, moment
 
-    @cached_property
+    @property
     def trace(self) -> float:
         """The exact trace of the paper's smoothing matrix S."""
         if self._factors is None:
             return float(np.count_nonzero(self._gram_entries))
-        return float(self._factors.inverse_entries() @ self._gram_entries)
+        # Not a cached_property: before Python 3.12 that lets one thread compute at a time.
+        if self._trace is None:
+            self._trace = float(self._factors.inverse_entries() @ self._gram_entries)
+        return self._trace
 
     def _solve_mixed(self, loads: FloatArray) -> FloatArray:
         assert self._factors is not None

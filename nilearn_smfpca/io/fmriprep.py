@@ -146,7 +146,8 @@ def _run(files: list[Path], root: Path, confounds: Any) -> Run:
         return Run(img, table, t_r=t_r)
     if isinstance(confounds, Mapping):
         paths = [str(path) for path in files]
-        return Run(img, *load_confounds(paths if len(paths) > 1 else paths[0], **confounds), t_r)
+        columns, kept = load_confounds(paths if len(paths) > 1 else paths[0], **confounds)
+        return Run(img, columns, kept, t_r)
     columns = read_table(table)
     if absent := [name for name in confounds if name not in columns]:
         raise ValueError(f"its confounds file has no column {', '.join(absent)}")

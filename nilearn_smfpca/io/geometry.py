@@ -83,10 +83,11 @@ class Geometry:
             coords, faces = _arrays(theirs) if isinstance(theirs, FileMesh) else theirs
             if coords.shape != ours.coords.shape or not np.array_equal(faces, ours.faces):
                 return False
-            if with_coordinates and not np.array_equal(coords, ours.coords):
-                # A shift is no change of shape, and plotting an image applies one.
-                if np.ptp(coords - ours.coords, axis=0).max() > 1e-5 * np.ptp(ours.coords):
-                    return False
+            if not with_coordinates or np.array_equal(coords, ours.coords):
+                continue
+            # A shift is no change of shape, and plotting an image applies one.
+            if np.ptp(coords - ours.coords, axis=0).max() > 1e-5 * np.ptp(ours.coords):
+                return False
         return True
 
 

@@ -47,7 +47,8 @@ def load_surface_image(source: Any, mesh: Any) -> SurfaceImage:
     >>> from nilearn.datasets import fetch_surf_fsaverage
     >>> from nilearn_smfpca import load_surface_image
     >>> files = fetch_surf_fsaverage("fsaverage5")
-    >>> load_surface_image({"left": files.thick_left, "right": files.thick_right}, "fsaverage5").shape
+    >>> pair = {"left": files.thick_left, "right": files.thick_right}
+    >>> load_surface_image(pair, "fsaverage5").shape
     (20484,)
     """
     maps = read_maps(source)

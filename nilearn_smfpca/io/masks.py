@@ -93,7 +93,9 @@ class Preprocessing:
             if holes.any():
                 smoothed /= np.where(holes, 1, self._smooth(1.0 - holes, geometry))
             maps = np.where(holes | self.blank | np.isinf(maps), maps, smoothed)
-        return maps if self.centre is None else (maps - self.centre) / self.scale
+        if self.centre is None or self.scale is None:
+            return maps
+        return (maps - self.centre) / self.scale
 
     def _smooth(self, maps: AnyArray, geometry: Geometry) -> FloatArray:
         smoothed = smooth_img(geometry.image(maps.astype(float)), self.smoothing_fwhm)

@@ -48,9 +48,9 @@ def _parse(text: str) -> pd.DataFrame:
     }
     delimiter = _delimiter(list(lines.values())[len(lines) // 2 :])
     rows = {number: _split(line, delimiter) for number, line in lines.items()}
-    first = next((number for number, cells in rows.items() if all(map(_is_value, cells))), None)
+    first = next((number for number, cells in rows.items() if _is_data(cells)), None)
     if first is None:
-        raise ValueError("no row holds only numbers. Remove any columns of text.")
+        raise ValueError("it has no row of numbers.")
     header = next((rows[number] for number in reversed(rows) if number < first), [])
     rows = {number: cells for number, cells in rows.items() if number >= first}
     if delimiter == "," and len(header) != 2 and _one_decimal_comma(list(rows.values()), header):
@@ -62,8 +62,9 @@ def _parse(text: str) -> pd.DataFrame:
             raise ValueError(f"line {number} has {len(cells)} values, and line {first} {width}.")
     decimal = _decimal_mark({cell for cells in rows.values() for cell in cells})
     values = np.array([[_number(c, decimal, number) for c in row] for number, row in rows.items()])
-    if not header and width > 1 and rows[first] == [str(index) for index in range(width)]:
-        values = values[1:]  # the column numbers that pandas writes as a header
+    numbers = [str(index) for index in range(width)]
+    if not header and width > 1 and rows[first] in (numbers, ["", *numbers[:-1]]):
+        header, values = rows[first], values[1:]  # pandas names columns by their numbers
     header = [""] * (len(header) == width - 1 > 0) + header  # R gives row names no heading
     return pd.DataFrame(values, columns=header if len(header) == width else None)
 
@@ -85,8 +86,10 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in next(reader)]
 
 
-def _is_value(cell: str) -> bool:
-    return cell.lower() in _MISSING or bool(_NUMBER.fullmatch(cell.lower()))
+def _is_data(cells: list[str]) -> bool:
+    """Tell values from a title or a header. A stray word among numbers is a fault to report."""
+    filled = [cell.lower() for cell in cells if cell.lower() not in _MISSING]
+    return not filled or 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > len(filled)
 
 
 def _one_decimal_comma(rows: list[list[str]], header: list[str]) -> bool:
@@ -124,9 +127,9 @@ def _number(cell: str, decimal: str, line: int) -> float:
     if re.fullmatch(_GROUPED.format("[.,' ]"), whole):
         whole = re.sub("[.,' ]", "", whole)
     try:
-        return float(whole + "." * bool(mark) + fraction)
+        # A mark that does not group thousands can only be a decimal one.
+        return float((whole + "." * bool(mark) + fraction).replace(",", "."))
     except ValueError:
         raise ValueError(
-            f"line {line} has {cell!r}, which is not a number with the decimal mark {decimal!r} "
-            "of the others."
+            f"line {line} has {cell!r}, which is not a number. Correct it, or remove its column."
         ) from None

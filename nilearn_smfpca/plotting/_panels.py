@@ -132,7 +132,14 @@ def draw_rows(
             axes = figure.add_axes((box / inches).ravel(), projection="3d", facecolor="none")
             outline = None if row.outline is None else geometry.split(row.outline)[side]
             here = Row(geometry.split(row.values)[side], "", row.limits, row.cmap, outline)
-            _draw(axes, parts[side], here, _side_in_space(parts, side), view, _PANEL_WIDTH / inches_per_unit)
+            _draw(
+                axes,
+                parts[side],
+                here,
+                _side_in_space(parts, side),
+                view,
+                _PANEL_WIDTH / inches_per_unit,
+            )
         box = [(width - _BAR_WIDTH + 0.1, middle - 0.4 * panel_height), (0.12, 0.8 * panel_height)]
         colours = plt.cm.ScalarMappable(plt.Normalize(*row.limits), row.cmap)
         bar = figure.colorbar(colours, cax=figure.add_axes((box / inches).ravel()), format="%.3g")

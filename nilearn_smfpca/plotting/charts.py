@@ -132,7 +132,7 @@ def plot_scores(
         return finish(figure, output_file)
 
     values = pd.Series(covariate).reset_index(drop=True)
-    name, known = "" if values.name is None else str(values.name), values.notna().to_numpy()
+    name, known = "" if values.name is None else _literal(values.name), values.notna().to_numpy()
     if not known.all():
         axes.scatter(x[~known], y[~known], s=22, color="0.75")
     is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
@@ -141,9 +141,14 @@ def plot_scores(
         figure.colorbar(dots, label=name)
     else:
         for label, rows in values.groupby(values, observed=True).indices.items():
-            axes.scatter(x[rows], y[rows], s=22, label=str(label))
+            axes.scatter(x[rows], y[rows], s=22, label=_literal(label))
         figure.legend(title=name, loc="outside right upper", frameon=False)
     return finish(figure, output_file)
+
+
+def _literal(value: Any) -> str:
+    """Keep matplotlib from reading a user's text as a formula."""
+    return str(value).replace("$", r"\$")
 
 
 def _subplots(count: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:

@@ -111,7 +111,7 @@ def _methods(model: SMFPCA) -> str:
     sentences = [
         f"Variation among {len(model.scores_)} subjects was summarised by {count} "
         f"component{'s' * (count > 1)} of Smooth Manifold Functional PCA (Lila et al., 2016), as "
-        f"implemented in nilearn_smfpca {__version__}, on a surface of {layout.used.sum():,} vertices.",
+        f"implemented in nilearn_smfpca {__version__}, on {layout.used.sum():,} vertices.",
         "The method penalises the integrated squared Laplace-Beltrami operator of each component, "
         "discretised by linear finite elements.",
         f"The smoothing was {choice} (λ = {_listed(model.alpha_)}; equivalent to a kernel FWHM of "

@@ -141,7 +141,8 @@ def plot_bootstrap(
     for index in indices:
         row = _component_row(model, index)
         reliable = np.abs(_shown(model, result.ratio[index])) >= threshold
-        title = f"Component {index + 1}: |ratio| ≥ {threshold:g}, stability {result.stability[index]:.2f}"
+        stability = result.stability[index]
+        title = f"Component {index + 1}: |ratio| ≥ {threshold:g}, stability {stability:.2f}"
         rows.append(replace(row, values=np.where(reliable, row.values, np.nan), title=title))
     return draw_rows(model._layout.geometry, rows, **options)
 

@@ -1,0 +1,45 @@
+"""The code that building the site does not run."""
+
+import re
+import runpy
+from pathlib import Path
+
+import nilearn.datasets
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch
+
+from nilearn_smfpca import datasets
+from tests.dense import flat
+from tests.writers import write_gifti
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_real_study_on_simulated_files_laid_out_as_nilearn_fetches_them(tmp_path, monkeypatch):
+    cohort = datasets.make_resting_state(n_subjects=8, n_frames=120)
+    ids, files = [f"A{index:08}" for index in range(8)], {"left": [], "right": []}
+    for name, img in zip(ids, cohort.imgs, strict=True):
+        (tmp_path / name).mkdir()
+        for side, paths in files.items():
+            path = tmp_path / name / f"{name}_{side}_preprocessed_fwhm6.gii"
+            paths.append(str(write_gifti(path, img.data.parts[side].T)))
+    table = pd.DataFrame({"Subject": ids, "Age": cohort.age})[::-1]
+    nki = Bunch(func_left=files["left"], func_right=files["right"], phenotypic=table)
+    seed = cohort.seed.data.parts["left"].astype(int)
+    atlas = Bunch(labels=["Unknown", "G_precuneus"], map_left=seed, map_right=seed)
+    monkeypatch.setattr(nilearn.datasets, "fetch_surf_nki_enhanced", lambda n_subjects: nki)
+    monkeypatch.setattr(nilearn.datasets, "fetch_atlas_surf_destrieux", lambda: atlas)
+
+    result = runpy.run_path(str(ROOT / "examples" / "real_precuneus_study.py"))
+    assert result["ids"] == ids
+    assert np.corrcoef(flat(result["model"].mean_img_), cohort.mean)[0, 1] > 0.7
+
+
+def test_the_readme_example(tmp_path, monkeypatch):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(code, names)
+    assert names["scores"].shape == (30, 3)
+    assert (tmp_path / "report.html").exists()
