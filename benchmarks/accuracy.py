@@ -92,7 +92,6 @@ def one_data_set(study: Study, seed: int) -> list[dict]:
 def draw(results: dict[str, pd.DataFrame]) -> None:
     """Draw one row of box plots per study."""
     from matplotlib import pyplot as plt
-    from matplotlib import ticker
 
     heights = [table.Method.nunique() + 1 for table in results.values()]
     figure, grid = plt.subplots(
@@ -113,9 +112,9 @@ def draw(results: dict[str, pd.DataFrame]) -> None:
             axes.set(
                 xscale="log", xlabel="Angle (degrees)" if measure == "Angle" else f"{measure}, MSE"
             )
-            axes.xaxis.set_minor_formatter(ticker.NullFormatter())
-            axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
-            axes.xaxis.set_major_formatter("{x:g}")
+            ticks = [f"{each:.2g}" for each in np.geomspace(*axes.get_xlim(), 7)[1::2]]
+            axes.set_xticks([float(each) for each in ticks], ticks)
+            axes.minorticks_off()
             axes.tick_params(labelsize=8)
         panels[0].set_yticks(1 + np.arange(len(methods)), [method for method, _ in methods])
         panels[0].invert_yaxis()

@@ -1,6 +1,7 @@
 """A per-process store of assembled surfaces and factorisations, bounded in bytes."""
 
 import hashlib
+import multiprocessing
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -14,6 +15,8 @@ from nilearn_smfpca._typing import AnyArray
 T = TypeVar("T")
 
 _RESTING_BYTES = 2e9
+# joblib restarts a worker process, with a warning, once it has grown by 300 MB.
+_RESTING_BYTES_IN_WORKER = 2e8
 _MAX_ENTRIES = 256
 
 
@@ -78,7 +81,11 @@ class Cache:
         return sum(size for _, size in self._items.values())
 
     def _trim(self) -> None:
-        limit = max(self._limits, default=_RESTING_BYTES)
+        resting = _RESTING_BYTES
+        if multiprocessing.current_process().name.startswith("LokyProcess"):
+            last_fit = sum(size for _, size in list(self._items.values())[-2:])  # surface, factors
+            resting = min(resting, max(_RESTING_BYTES_IN_WORKER, last_fit))
+        limit = max(self._limits, default=resting)
         while self._items and (len(self._items) > _MAX_ENTRIES or self._bytes() > limit):
             self._items.popitem(last=False)
 

@@ -151,7 +151,8 @@ def _single(mesh: Any) -> tuple[Mesh, str]:
                 "'fsaverage5'; for others use nilearn.datasets.load_fsaverage(name)['pial']."
             )
         return read_mesh_file(mesh)
-    if isinstance(mesh, tuple | list) and len(mesh) == 2 and np.ndim(mesh[0]) == 2:
+    is_pair = isinstance(mesh, tuple | list) and len(mesh) == 2
+    if is_pair and isinstance(mesh[0], np.ndarray | list):
         return Mesh.checked(*mesh), UNSIDED
     raise TypeError(
         "mesh must be a PolyMesh, a SurfaceMesh, {'left': ..., 'right': ...}, (coordinates, "

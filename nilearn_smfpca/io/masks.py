@@ -74,8 +74,8 @@ class Preprocessing:
         centre = observed.mean(axis=0).filled(0)
         if masker.standardize == "psc":
             scale = np.abs(centre) / 100
-        elif masker.standardize in (True, "zscore_sample", "zscore"):
-            scale = observed.std(axis=0, ddof=int(masker.standardize != "zscore")).filled(0)
+        elif masker.standardize in (True, "zscore_sample"):
+            scale = observed.std(axis=0, ddof=1).filled(0)
         else:
             raise ValueError(
                 f"The masker's standardize must be 'zscore_sample', 'psc' or None, got "

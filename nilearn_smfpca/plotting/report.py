@@ -37,7 +37,7 @@ _CITATION = (
 
 class _Report(HTMLReport):
     def save_as_html(self, file_name: str | Path) -> None:
-        """Write the page itself, which some nilearn releases wrap in a frame of fixed size."""
+        """Write the page itself, which nilearn would wrap in a frame of fixed size."""
         Path(file_name).write_text(self.get_standalone(), encoding="utf-8")
 
 

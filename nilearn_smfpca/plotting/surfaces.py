@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -237,8 +236,6 @@ def view_component(
     hemi = hemi or next(iter(geometry.parts))
     check_choice(hemi, "hemi", tuple(geometry.parts))
     part = display_parts(geometry, surf_mesh, bg_map)[hemi]
-    # Releases with a choice of engine need plotly for their default one.
-    has_engines = "engine" in inspect.signature(view_surf).parameters
     return view_surf(
         part.nilearn_mesh(),
         np.nan_to_num(geometry.split(row.values)[hemi]),
@@ -247,7 +244,8 @@ def view_component(
         vmax=row.limits[1],
         threshold=1e-9 * row.limits[1],
         title=row.title,
-        **({"engine": "niivue", "view": hemi} if has_engines else {}),
+        view=hemi,
+        engine="niivue",  # the default engine needs plotly
     )
 
 
