@@ -135,7 +135,7 @@ def test_groups_directly_and_by_routing(small):
 
 @pytest.mark.parametrize("output", ["images", "array"])
 def test_pandas_output(rest, brain, output):
-    subjects = pd.Series(rest.imgs, index=list("abcdefghijkl"))
+    subjects = pd.DataFrame({"run": rest.imgs}, index=list("abcdefghijkl"))
     model = make_pipeline(RSFCMapper(rest.seed, output=output), SMFPCA(2, mesh=brain.mesh, fwhm=5))
     expected = clone(model).fit_transform(subjects)
     table = clone(model.set_output(transform="pandas")).fit_transform(subjects)

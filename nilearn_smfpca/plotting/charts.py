@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -147,8 +148,8 @@ def plot_scores(
 
 
 def _literal(value: Any) -> str:
-    """Keep matplotlib from reading a user's text as a formula."""
-    return str(value).replace("$", r"\$")
+    """Wrap a user's text, and keep matplotlib from reading it as a formula."""
+    return textwrap.fill(str(value), 20).replace("$", r"\$")
 
 
 def _subplots(count: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
