@@ -15,13 +15,13 @@ from nilearn.surface import SurfaceImage
 
 from nilearn_smfpca import SMFPCA, datasets, plotting
 
-data = datasets.make_maps({"left": "fsaverage5"}, "bumps", size=8, noise=0.04, random_state=2)
+data = datasets.make_maps({"left": "fsaverage5"}, "bumps", size=12, noise=0.05, random_state=3)
 imgs = SurfaceImage(data.mesh, {"left": data.X.T})
 
 # %%
 # ``alpha=0`` is plain PCA, and a masker's smoothing is applied before the decomposition.
 models = {"PCA": SMFPCA(alpha=0)}
-for fwhm in (4, 30):
+for fwhm in (4, 50):
     masker = SurfaceMasker(smoothing_fwhm=fwhm, standardize=None)
     models[f"Smoothing by {fwhm} mm, then PCA"] = SMFPCA(alpha=0, mask=masker)
 models["SM-FPCA"] = SMFPCA()

@@ -15,7 +15,7 @@ from nilearn.image import index_img
 
 from nilearn_smfpca import SMFPCA, bootstrap_components, datasets, plotting
 
-data = datasets.make_maps({"left": "fsaverage5"}, "bumps", size=8, noise=0.04, random_state=2)
+data = datasets.make_maps({"left": "fsaverage5"}, "bumps", size=12, noise=0.05, random_state=3)
 uniform = SMFPCA(mesh=data.mesh).fit(data.X)
 plotting.plot_components(uniform, 2)
 
@@ -39,7 +39,7 @@ plotting.plot_bootstrap(uniform, result, 2)
 # %%
 # If two components explain nearly the same variance, any rotation of the pair fits as well,
 # and neither should be read alone. ``stability`` shows that.
-tied = datasets.make_brainstem(score_sd=(20, 8, 8), random_state=1)
+tied = datasets.make_brainstem(score_sd=(20, 8, 8))
 model = SMFPCA(mesh=tied.mesh).fit(tied.X)
 print("Separate:", result.stability.round(2))
 print("Last two tied:", bootstrap_components(model, tied.X).stability.round(2))

@@ -92,7 +92,7 @@ def bootstrap_components(
         - ``explained_variance_interval`` and ``explained_variance_ratio_interval``:
           percentile intervals, (n_components, 2).
         - ``stability``: the cosine between a component and its match that 95% of the
-          resamples exceed. Near-ties let components rotate, and bring it to 0.75 or below.
+          resamples exceed. Near-ties let components rotate, and bring it below 0.9.
         - ``swap_rate``: the share of resamples in which the match had another rank.
 
     Examples

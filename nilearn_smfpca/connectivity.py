@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -222,7 +222,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
 
     def fit_transform(self, X: Any, y: Any = None) -> list[SurfaceImage] | FloatArray:
         """Fit, and compute one map per subject. ``X`` may be an iterator."""
-        subjects = _subjects(X)
+        subjects = list(X) if isinstance(X, Iterator) else X
         return self.fit(subjects).transform(subjects)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:

@@ -204,7 +204,9 @@ def make_resting_state(n_subjects: int = 30, n_frames: int = 100, random_state: 
     random = np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
     pial = as_geometry("fsaverage5")
     flat = as_geometry({side: fsaverage5_file("flat", side) for side in SIDES})
-    cortex = np.isin(np.arange(pial.n_vertices), flat.joined.faces)  # the flat map omits the wall
+    # The flat map omits the wall, and also some thin cuts, which hold no whole triangle.
+    vertices, faces = np.arange(pial.n_vertices), pial.joined.faces
+    cortex = ~np.isin(vertices, faces[~np.isin(faces, flat.joined.faces).any(axis=1)])
 
     def blobs(centre: tuple[int, int, int], width: float, right: float = 1) -> FloatArray:
         halves = []

@@ -93,6 +93,11 @@ def test_ways_to_give_a_seed(rest, brain):
         assert_array_equal(flat(RSFCMapper(seed, **options).fit(rest.imgs).seed_img_), expected)
 
 
+def test_subjects_may_come_from_an_iterator(rest):
+    mapper = RSFCMapper(rest.seed, output="array")
+    assert_array_equal(mapper.fit_transform(iter(rest.imgs)), mapper.transform(rest.imgs))
+
+
 def test_a_radius_is_geodesic():
     sphere = icosphere(4)
     seed = flat(RSFCMapper(7, radius=1.5, mesh=(sphere.coords, sphere.faces)).fit().seed_img_)

@@ -64,10 +64,10 @@ def symmetric(values: FloatArray) -> tuple[float, float]:
     return -limit, limit
 
 
-def natural_scale(values: FloatArray) -> tuple[tuple[float, float], str]:
-    """Return limits and a colour map: diverging if the values take both signs."""
+def natural_scale(values: FloatArray, among: FloatArray) -> tuple[tuple[float, float], str]:
+    """Return limits and a colour map: diverging if the figure's maps take both signs."""
     finite = values[np.isfinite(values)]
-    if not finite.size or finite.min() < 0 < finite.max():
+    if not finite.size or (np.any(among < 0) and np.any(among > 0)):
         return symmetric(values), DIVERGING
     margin = 0.0 if np.ptp(finite) else abs(finite[0]) or 1.0
     return (float(finite.min() - margin), float(finite.max() + margin)), "viridis"
