@@ -11,7 +11,7 @@ from benchmarks.measures import principal_angle
 from nilearn_smfpca import clear_cache, datasets
 from nilearn_smfpca.fem.shapes import bent_stalk, icosphere
 
-# The adaptive rule's constants were chosen on seeds below 10, of the first two surfaces.
+# The adaptive rule's constants were chosen on seeds below 200, of the first two surfaces.
 FIRST_SEED = 1000
 STALK, BALL = bent_stalk(4000), icosphere(4)
 SURFACES = {

@@ -4,7 +4,7 @@ The penalty becomes the integral of w (Laplacian of f)^2. Starting from the unif
 each round measures e, the squared Laplacian averaged over about one kernel width and
 relative to the uniform fit's mean, sets
 
-    w = 5 / (e**exponent + 0.003)
+    w = level / (e**exponent + 0.003)
 
 and repeats the regression step. Cross-validation picks the exponent and the number of
 rounds, zero included; each fold estimates its own weights from its training samples.
@@ -26,7 +26,7 @@ from nilearn_smfpca.fem.smoother import Regression
 # Rounds for each exponent: 1 suits rounded peaks, 2 sharp edges. More rounds fit noise.
 _MAX_ROUNDS = {1: 3, 2: 2}
 # The uniform alpha is a compromise with the peaks; once they are freed, more is better.
-_LEVEL = 5.0
+_LEVEL = {1: 5.0, 2: 8.0}
 _FLOOR = 0.003
 _LEAST_WEIGHT = 1e-4
 # Averaging with the neighbours, per squared kernel width in vertex spacings.
@@ -54,7 +54,7 @@ class _Fit:
         return cls(regression, alpha, load, function, bending / unit, unit)
 
     def next_weights(self, exponent: int) -> FloatArray:
-        return np.maximum(_LEVEL / (self.bending**exponent + _FLOOR), _LEAST_WEIGHT)
+        return np.maximum(_LEVEL[exponent] / (self.bending**exponent + _FLOOR), _LEAST_WEIGHT)
 
     def reweighted(self, exponent: int) -> _Fit:
         weights = self.next_weights(exponent)

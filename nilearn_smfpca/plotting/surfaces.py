@@ -100,7 +100,8 @@ def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: 
     change = f"{n_sd:g} SD of component {index + 1}"
     titles = [f"Mean \N{MINUS SIGN} {change}", "Mean", f"Mean + {change}"]
     rows = [
-        Row(each, title, *natural_scale(maps, maps)) for each, title in zip(maps, titles, strict=True)
+        Row(each, title, *natural_scale(maps, maps))
+        for each, title in zip(maps, titles, strict=True)
     ]
     return draw_rows(model._layout.geometry, rows, **options)
 
@@ -170,7 +171,9 @@ def plot_map(img: SurfaceImage, *, mask: Any = None, title: Any = None, **option
     titles = [title or ""] * len(maps) if np.ndim(title) == 0 else title
     if len(titles) != len(maps):
         raise ValueError(f"title has {len(titles)} entries but the image has {len(maps)} maps.")
-    rows = [Row(each, name, *natural_scale(each, maps)) for each, name in zip(maps, titles, strict=True)]
+    rows = [
+        Row(each, name, *natural_scale(each, maps)) for each, name in zip(maps, titles, strict=True)
+    ]
     return draw_rows(geometry, rows, **options)
 
 
