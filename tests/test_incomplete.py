@@ -125,6 +125,15 @@ def test_ratios_never_sum_above_one(small, seed):
     assert 0.8 < SMFPCA(mesh=small.mesh, fwhm=3).fit(X).explained_variance_ratio_.sum() <= 1
 
 
+@pytest.mark.parametrize("offset", [1, 1.001])
+def test_the_total_variance_is_of_the_whole_surface_when_few_points_sample_it(small, offset):
+    whole = SMFPCA(1, mesh=small.mesh, fwhm=4).fit(small.X)
+    some = SMFPCA(1, mesh=small.mesh, fwhm=4, locations=offset * small.mesh[0][:42]).fit(
+        small.X[:, :42]
+    )
+    assert_allclose(some.explained_variance_ratio_, whole.explained_variance_ratio_, rtol=0.2)
+
+
 def test_nan_first_seen_at_transform(small, rng):
     model, X = SMFPCA(1, mesh=small.mesh, alpha=2).fit(small.X), holed(small.X, rng)
     f = model.components_[0]

@@ -33,14 +33,14 @@ def variance_ratios(squares: FloatArray, total: float) -> FloatArray:
 def quadrature(regression: Regression, on_vertices: bool) -> tuple[FloatArray, sparse.csr_array]:
     """Return the weights of squares and of cross products in a sample's squared L2 norm.
 
-    On vertices they are the mass matrix's. Elsewhere each vertex shares out its area
-    among the points around it.
+    If the points are all the vertices, these are the mass matrix's. Otherwise each vertex
+    shares out its area among the points around it.
     """
     surface, basis = regression.surface, regression.basis
     no_pairs = sparse.csr_array((basis.shape[0],) * 2)
     if not surface.area:
         return basis.sum(axis=1), no_pairs
-    if on_vertices:
+    if on_vertices and basis.nnz == surface.mesh.n_vertices:
         mass = basis @ surface.mass @ basis.T
         return mass.diagonal(), 2 * sparse.csr_array(sparse.triu(mass, k=1))
     crowding = basis.T @ (regression.weights > 0)
