@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_memory
 
 from nilearn_smfpca._checks import check_choice, check_positive
-from nilearn_smfpca._correlation import Cleaning, cleaning_matrix, correlate
+from nilearn_smfpca._correlation import Cleaning
+from nilearn_smfpca._seed_map import Job, process, seed_map
 from nilearn_smfpca._seeds import read_atlas, seed_from_atlas, seed_from_mask, seed_from_vertex
-from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
+from nilearn_smfpca._typing import AnyArray, FloatArray
 from nilearn_smfpca.core.threads import threads
-from nilearn_smfpca.io.confounds import kept_frames, load_confounds
-from nilearn_smfpca.io.files import file_stamp
-from nilearn_smfpca.io.geometry import NO_MESH, Geometry, as_geometry
-from nilearn_smfpca.io.images import IMAGE_TYPES, on_geometry, read_maps
+from nilearn_smfpca.io.geometry import NO_MESH, as_geometry
+from nilearn_smfpca.io.images import IMAGE_TYPES, read_maps
 from nilearn_smfpca.io.maps import SIDES, side_of_name
 from nilearn_smfpca.io.masks import mask_on, read_mask
 from nilearn_smfpca.io.runs import Run
@@ -198,17 +197,17 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         subjects = [self._prepare(subject, index) for index, subject in enumerate(_subjects(X))]
         cleaning = Cleaning(bool(self.detrend), self.low_pass, self.high_pass)
-        job = _Job(self._geometry, self._seed, cleaning)
+        job = Job(self._geometry, self._seed, cleaning)
         memory = self.memory
         memory = (
             Memory(memory, verbose=0) if isinstance(memory, os.PathLike) else check_memory(memory)
         )
-        compute = memory.cache(_seed_map, ignore=["name"])
+        compute = memory.cache(seed_map, ignore=["name"])
         progress = len(subjects) if self.verbose > 0 else 0
         # Several threads that each ran BLAS on all cores would slow each other down.
         with threads(1) if effective_n_jobs(self.n_jobs) > 1 else nullcontext():
             maps = Parallel(self.n_jobs, prefer="threads")(
-                delayed(_process)(compute, job, runs, index, progress)
+                delayed(process)(compute, job, runs, index, progress)
                 for index, runs in enumerate(subjects)
             )
         for values in maps:
@@ -282,15 +281,6 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         return runs
 
 
-@dataclass(frozen=True)
-class _Job:
-    """What is the same for all subjects."""
-
-    geometry: Geometry
-    seed: BoolArray
-    cleaning: Cleaning
-
-
 def _subjects(X: Any) -> list[Any]:
     subjects = as_subjects(X, (*IMAGE_TYPES, Run))
     if subjects is None and (isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "iuf"):
@@ -317,39 +307,3 @@ def _sides(source: Any) -> list[str]:
     if isinstance(source, SurfaceImage):
         source = source.data.parts
     return sorted(source) if isinstance(source, Mapping) else []
-
-
-def _process(
-    compute: Callable[..., FloatArray], job: _Job, runs: list[Run], index: int, progress: int
-) -> FloatArray:
-    name = f"Subject {index}"
-    sources = [each for run in runs for each in (run.img, run.confounds)]
-    sources += [each for pair in sources if isinstance(pair, Mapping) for each in pair.values()]
-    with about(name):
-        stamps = [file_stamp(each) for each in sources if isinstance(each, str | os.PathLike)]
-    values = np.array(compute(job, runs, stamps, name))
-    if progress:
-        print(f"[RSFCMapper] subject {index + 1} of {progress} done", flush=True)
-    return values
-
-
-def _seed_map(job: _Job, runs: list[Run], stamps: object, name: str) -> FloatArray:
-    """Correlate the concatenated, standardized runs. ``stamps`` only keys the cache."""
-    total, freedom = np.zeros(job.geometry.n_vertices), 0
-    for index, run in enumerate(runs):
-        with about(name if len(runs) == 1 else f"{name}, run {index}"):
-            correlations, n_kept = _correlate_run(job, run)
-        total += (n_kept - 1) * correlations
-        freedom += n_kept - 1
-    return np.clip(total / freedom, -1, 1)
-
-
-def _correlate_run(job: _Job, run: Run) -> tuple[FloatArray, int]:
-    maps = read_maps(run.img)
-    series = on_geometry(maps, job.geometry)
-    kept = kept_frames(run.sample_mask, series.shape[1])
-    confounds = load_confounds(run.confounds, series.shape[1])
-    matrix = cleaning_matrix(
-        job.cleaning, confounds, kept, maps.t_r if run.t_r is None else run.t_r
-    )
-    return correlate(series, matrix, kept, job.seed), len(kept)

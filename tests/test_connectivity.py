@@ -7,7 +7,7 @@ from nilearn import signal
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.utils import Bunch
 
-from nilearn_smfpca import RSFCMapper, Run, connectivity, save_surface_image
+from nilearn_smfpca import RSFCMapper, Run, _seed_map, save_surface_image
 from nilearn_smfpca.fem.shapes import icosphere
 from nilearn_smfpca.io.geometry import Geometry
 from tests.dense import flat
@@ -113,10 +113,8 @@ def test_a_mask_limits_the_seed_and_the_map(rest, brain):
 
 
 def test_memory_recomputes_only_what_changed(rest, brain, tmp_path, monkeypatch, capsys):
-    calls, correlate = [], connectivity.correlate
-    monkeypatch.setattr(
-        connectivity, "correlate", lambda *args: calls.append(1) or correlate(*args)
-    )
+    calls, correlate = [], _seed_map.correlate
+    monkeypatch.setattr(_seed_map, "correlate", lambda *args: calls.append(1) or correlate(*args))
     (path,) = save_surface_image(rest.imgs[0], tmp_path / "rest.dscalar.nii")
     mapper = RSFCMapper(
         rest.seed, mesh=brain.mesh, memory=tmp_path / "cache", output="array", verbose=1

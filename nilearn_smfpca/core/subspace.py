@@ -77,11 +77,9 @@ def leading(
         found.append((solved.functions, norms, best @ space.projections))
 
     functions, norms, projections = (np.concatenate(part) for part in zip(*found, strict=True))
-    squares = data.evaluate(functions) ** 2
-    penalties = np.maximum(norms - data.sum_by_sample(squares).mean(axis=1), 0)
-    candidate = Candidate(
-        functions, penalties, projections, data.sum_by_sample(squares), n_iter, converged
-    )
+    energies = data.sum_by_sample(data.evaluate(functions) ** 2)
+    penalties = np.maximum(norms - energies.mean(axis=1), 0)
+    candidate = Candidate(functions, penalties, projections, energies, n_iter, converged)
     return candidate, space.basis.mix(space.top(np.ones_like(train[:1]), _KEPT))
 
 

@@ -40,8 +40,8 @@ class Regression:
         # A fold or a resample may miss a whole piece of the mesh: hold f at 0 there.
         self.unseen = (np.bincount(surface.pieces, per_vertex) == 0)[surface.pieces]
         self.entries = surface.entries(self.gram)
-        self.is_diagonal = np.count_nonzero(self.entries) == np.count_nonzero(per_vertex)
-        self.sees_every_vertex = self.is_diagonal and bool(np.all((per_vertex > 0) | self.unseen))
+        is_diagonal = np.count_nonzero(self.entries) == np.count_nonzero(per_vertex)
+        self.sees_every_vertex = is_diagonal and bool(np.all((per_vertex > 0) | self.unseen))
         on_triangles = per_vertex[surface.vertex_areas > 0].sum()
         self.density = float(on_triangles / surface.area) if on_triangles else 1.0
         self._key = (surface.key, fingerprint(self.entries)) if shared else None
@@ -81,7 +81,7 @@ class Smoother:
     def __init__(
         self, regression: Regression, alpha: float, penalty_weights: FloatArray | None
     ) -> None:
-        surface = self._surface = regression.surface
+        surface = regression.surface
         self._gram_entries = regression.entries
         self._factors: Factorization | None = None
         self._system: sparse.bsr_array | None = None
@@ -94,7 +94,7 @@ class Smoother:
         self._factors = Factorization(surface.plan, blocks)
         self.n_bytes += surface.plan.factor_bytes
         if not regression.sees_every_vertex:
-            self._refine_if_inexact(blocks)
+            self._refine_if_inexact(regression, blocks)
 
     def solve(self, loads: FloatArray) -> FloatArray:
         """Return the functions f for right-hand sides such as ``Psi' z``."""
@@ -129,11 +129,11 @@ class Smoother:
             solution += self._factors.solve(rhs - product.reshape(rhs.shape))
         return solution
 
-    def _refine_if_inexact(self, blocks: FloatArray) -> None:
+    def _refine_if_inexact(self, regression: Regression, blocks: FloatArray) -> None:
         """Check one residual, since a singular Gram matrix can cost digits."""
-        mass = self._surface.mass
+        mass = regression.surface.mass
         system = sparse.bsr_array((blocks, mass.indices, mass.indptr))
-        probe = self._surface.matrix(self._gram_entries) @ np.cos(np.arange(mass.shape[0]))
+        probe = regression.gram @ np.cos(np.arange(mass.shape[0]))
         residual = system @ self._solve_mixed(probe[None]).ravel()
         residual[::2] -= probe
         if np.linalg.norm(residual) > _RESIDUAL_TOLERANCE * np.linalg.norm(probe):

@@ -39,10 +39,6 @@ class Surface:
         """Read a matrix at the places, and in the order, of the mass matrix's entries."""
         return np.asarray(matrix[self._rows, self.mass.indices]).ravel()
 
-    def matrix(self, entries: FloatArray) -> sparse.csr_array:
-        """Undo :meth:`entries`."""
-        return sparse.csr_array((entries, self.mass.indices, self.mass.indptr), self.mass.shape)
-
     def integrate(self, functions: FloatArray) -> FloatArray:
         """Apply the mass matrix, so that ``integrate(f) @ g`` is an L2 inner product.
 

@@ -52,8 +52,8 @@ class Encoder:
             return os.fspath(value)
         if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
             return {"array": self._store(np.asarray(value))}
-        if isinstance(value, list | tuple):
-            return {"list" if isinstance(value, list) else "tuple": [self(each) for each in value]}
+        if isinstance(value, list | tuple | range):
+            return {"tuple" if isinstance(value, tuple) else "list": [self(each) for each in value]}
         if isinstance(value, Mapping):
             return {"dict": {str(key): self(each) for key, each in value.items()}}
         if isinstance(value, PolyMesh):
