@@ -33,14 +33,14 @@ class Study:
 
 
 STUDIES = {
-    "brainstem": Study("1. Brainstem", datasets.make_brainstem, 100),
-    "sphere": Study("2. Sphere", datasets.make_sphere, 100, 0.16, 0.38, "splines"),
-    "mismatch": Study("3. Mismatch", partial(datasets.make_sphere, mismatch=True), 100, None, None),
+    "brainstem": Study("1: Brainstem", datasets.make_brainstem, 100),
+    "sphere": Study("2: Sphere", datasets.make_sphere, 100, 0.16, 0.38, "splines"),
+    "mismatch": Study("3: Mismatch", partial(datasets.make_sphere, mismatch=True), 100, None, None),
     "correlated": Study(
-        "4a. Correlated noise", partial(datasets.make_brainstem, noise=0.05, noise_fwhm=5), 100
+        "4a: Correlated noise", partial(datasets.make_brainstem, noise=0.05, noise_fwhm=5), 100
     ),
     "folded": Study(
-        "4b. Folded cortex",
+        "4b: Folded cortex",
         partial(datasets.make_maps, LEFT, "bumps", size=12, noise=0.04),
         20,
         extra="euclidean",

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from nilearn.image import iter_img
 from nilearn.maskers import SurfaceMasker
 from numpy.testing import assert_allclose
 from sklearn.base import clone
@@ -93,6 +94,13 @@ def test_an_unsupervised_grid_search_picks_an_interior_value(name):
     data = datasets.make_brainstem()
     grid = alpha_grid(data.mesh, 6) if name == "alpha" else [1, 4, 8, 16, 32, 64]
     assert 0 < GridSearchCV(SMFPCA(mesh=data.mesh), {name: grid}).fit(data.X).best_index_ < 5
+
+
+def test_one_image_of_all_subjects_is_searched_in_its_list_form(brain):
+    search = GridSearchCV(SMFPCA(mesh=brain.mesh), {"fwhm": [3, 6]})
+    expected = search.fit(brain.X).best_score_
+    maps = list(iter_img(brain.geometry.image(brain.X)))
+    assert search.fit(maps).best_score_ == pytest.approx(expected)
 
 
 def test_alpha_grid_spans_the_stated_widths(small):

@@ -28,6 +28,7 @@ _EYES = {
     "ventral": (0, 0, -1),
     "anterior": (0, 1, 0),
     "posterior": (0, -1, 0),
+    "flat": (0, 0, 1),  # from above like dorsal, but with x across the page
 }
 _HEAD_RADIUS, _FLAT = 100, 1e-3  # in mm, and as a share of the length
 _PANEL_WIDTH, _BAR_WIDTH, _TITLE_HEIGHT = 2.3, 0.85, 0.36  # inches
@@ -164,7 +165,7 @@ def _draw(axes: Any, part: Part, row: Row, side: str, view: str, span: float) ->
         np.clip(row.values, *row.limits) if shown else np.zeros(len(row.values)),
         bg_map=shading,
         hemi=side,
-        view=view,
+        view=(90, -90) if view == "flat" else view,
         cmap=row.cmap,
         vmin=row.limits[0],
         vmax=row.limits[1],
@@ -195,14 +196,14 @@ def _facing(mesh: Mesh, eye: tuple[int, int, int]) -> FloatArray:
 
 def _extent(mesh: Mesh, view: str) -> FloatArray:
     """Return the width and the height of a mesh on the page."""
-    across = [(1, 2), (0, 2), (1, 0)][np.flatnonzero(_EYES[view])[0]]
+    across = [(1, 2), (0, 2), (0, 1) if view == "flat" else (1, 0)][np.flatnonzero(_EYES[view])[0]]
     return np.ptp(mesh.coords, axis=0)[list(across)]
 
 
 def _default_views(geometry: Geometry, parts: dict[str, Part]) -> list[str]:
     sizes = np.ptp(next(iter(parts.values())).mesh.coords, axis=0)
     if sizes.min() < _FLAT * sizes.max():
-        return [["lateral", "anterior", "dorsal"][sizes.argmin()]]
+        return [["lateral", "anterior", "flat"][sizes.argmin()]]
     if not geometry.is_sided and sizes[2] < 0.5 * sizes[:2].min():
         return ["dorsal", "ventral"]
     return ["lateral", "medial"]

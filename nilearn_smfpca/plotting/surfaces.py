@@ -54,8 +54,8 @@ def plot_components(
     bg_map : SurfaceImage or file, default=None
         Shading, dark where positive. By default fsaverage5's sulcal depth, or plain lighting.
     views : list of str, default=None
-        Of "lateral", "medial", "dorsal", "ventral", "anterior" and "posterior". By default
-        the first two, or what suits a flat mesh.
+        Of "lateral", "medial", "dorsal", "ventral", "anterior", "posterior" and "flat". By
+        default the first two, or what suits the shape of the mesh.
     output_file : path, default=None
         Where to save the figure.
 
