@@ -6,7 +6,7 @@ relative to the uniform fit's mean, sets
 
     w = level / (e**exponent + 0.003)
 
-and repeats the regression step. Cross-validation picks the exponent and the number of
+and repeats the regression step. Cross-validation picks the exponents and the number of
 rounds, zero included; each fold estimates its own weights from its training samples.
 """
 
@@ -23,8 +23,8 @@ from nilearn_smfpca.core.solver import Solver
 from nilearn_smfpca.core.threads import parallel_map
 from nilearn_smfpca.fem.smoother import Regression
 
-# Rounds for each exponent: 1 suits rounded peaks, 2 sharp edges. More rounds fit noise.
-_MAX_ROUNDS = {1: 3, 2: 2}
+# The exponents of successive rounds: 1 suits rounded peaks, 2 edges. More rounds fit noise.
+_PATHS = [(2,), (2, 2), (2, 1), (2, 1, 1)]
 # The uniform alpha is a compromise with the peaks; once they are freed, more is better.
 _LEVEL = {1: 5.0, 2: 8.0}
 _FLOOR = 0.003
@@ -76,26 +76,27 @@ def choose_penalty_weights(solver: Solver, alpha: float, folds: Folds) -> FloatA
     start = parallel_map(lambda row: _Fit.uniform(solver, alpha, row), scores)
     baseline = _held_out_gains(solver, start, folds)
 
-    best, best_gain = None, 0.0
-    for exponent, max_rounds in _MAX_ROUNDS.items():
-        fits, last_gain = start, -np.inf
-        for rounds in range(1, max_rounds + 1):
-            fits = parallel_map(partial(_Fit.reweighted, exponent=exponent), fits)
-            gains = _held_out_gains(solver, fits, folds) - baseline
+    # Each path of exponents that is worth extending, with its fits and its gain.
+    reached: dict[tuple[int, ...], tuple[list[_Fit], float]] = {(): (start, 0.0)}
+    best: tuple[int, ...] = ()
+    for path in _PATHS:
+        if path[:-1] not in reached:
+            continue
+        fits, last_gain = reached[path[:-1]]
+        fits = parallel_map(partial(_Fit.reweighted, exponent=path[-1]), fits)
+        gains = _held_out_gains(solver, fits, folds) - baseline
+        if gains.mean() > last_gain:
+            reached[path] = fits, gains.mean()
             # Only a gain beyond its standard error is a reason to leave the paper's method.
-            if gains.mean() > max(best_gain, gains.std() / np.sqrt(len(gains))):
-                best, best_gain = (exponent, rounds), gains.mean()
-            if gains.mean() < max(last_gain, 0):
-                break
-            last_gain = gains.mean()
-    if best is None:
+            if gains.mean() > max(reached[best][1], gains.std() / np.sqrt(len(gains))):
+                best = path
+    if not best:
         return None
 
-    exponent, rounds = best
     fit = _Fit.uniform(solver, alpha, solver.trial(alpha, solver.everyone).scores[0])
-    for _ in range(rounds - 1):
+    for exponent in best[:-1]:
         fit = fit.reweighted(exponent)
-    return fit.next_weights(exponent)
+    return fit.next_weights(best[-1])
 
 
 def _held_out_gains(solver: Solver, fits: list[_Fit], folds: Folds) -> FloatArray:

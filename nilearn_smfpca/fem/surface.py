@@ -12,7 +12,7 @@ from nilearn_smfpca.fem.cache import CACHE, fingerprint
 from nilearn_smfpca.fem.fronts import plan_elimination
 from nilearn_smfpca.fem.mesh import Mesh
 
-_BYTES_PER_VERTEX = 1000  # of the mesh, its matrices and its plan, as measured
+_BYTES_PER_VERTEX = 800  # of the mesh, its matrices and its plan
 
 
 class Surface:
