@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
-from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.core.samples import Samples, Values, keep_rows
 from nilearn_smfpca.fem.assembly import mass_matrix
 from nilearn_smfpca.fem.mesh import Mesh
@@ -109,10 +108,10 @@ def drop_unobserved_pieces(
             "Nothing is left to decompose: inside the mask, X is NaN or the same for all "
             "samples, so its rank is 0. Check the data and the mask."
         )
-    pieces = _pieces(mesh)
+    pieces = mesh.pieces
     used = keep.copy()
     used[keep] = (np.bincount(pieces, observed) > 0)[pieces]
-    whole = _pieces(geometry.joined)
+    whole = geometry.joined.pieces
     lost = keep & ~used | inside & (np.bincount(whole, used) == 0)[whole]
     if count := np.sum(lost & (np.bincount(whole) > 1)[whole]):
         sides = " and ".join(side for side, part in geometry.split(lost).items() if part.any())
@@ -123,12 +122,6 @@ def drop_unobserved_pieces(
     if count := np.sum(used[geometry.joined.faces[geometry.joined.areas == 0]].all(axis=1)):
         warn(f"The mesh has {count} triangles of zero area, which are dropped.")
     return used
-
-
-def _pieces(mesh: Mesh) -> IntArray:
-    ends = mesh.faces[:, :2].ravel().astype(np.int32), mesh.faces[:, 1:].ravel().astype(np.int32)
-    graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(mesh.n_vertices,) * 2)
-    return csgraph.connected_components(graph, directed=False)[1]
 
 
 def share_points(subjects: list[Any], points: FloatArray) -> bool:

@@ -55,12 +55,13 @@ def seed_from_mask(seed: Any, hemi: str | None, geometry: Geometry) -> BoolArray
         )
     maps = read_maps(seed, "The seed")
     values = _region_values(maps, hemi, geometry)
-    if len(np.unique(values[np.isfinite(values) & (values != 0)])) > 1:
+    marked = np.isfinite(values) & (values != 0)
+    if len(np.unique(values[marked])) > 1:
         raise ValueError(
             f"{maps.name} is not a mask: it has several non-zero values. To pick regions from "
             "it, give it as atlas= and their values or names as seed."
         )
-    return np.isfinite(values) & (values != 0) & _on_side(geometry, hemi)
+    return marked & _on_side(geometry, hemi)
 
 
 def seed_from_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) -> BoolArray:

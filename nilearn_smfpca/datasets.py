@@ -252,7 +252,7 @@ def _patterns(
 ) -> FloatArray:
     n_vertices = surface.mesh.n_vertices
     if kind == "eigenfunctions":
-        n_constant = surface.pieces.max() + 1
+        n_constant = surface.mesh.pieces.max() + 1
         start = np.cos(np.arange(n_vertices))
         values, vectors = eigsh(
             surface.stiffness,

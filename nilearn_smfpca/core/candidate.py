@@ -26,8 +26,7 @@ class Candidate:
     @property
     def gains(self) -> FloatArray:
         """How far each sample's squared error falls when ``score * f`` is subtracted."""
-        scores = self.scores
-        return scores * (2 * self.projections - scores * self.energies)
+        return error_gain(self.scores, self.projections, self.energies)
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,11 @@ class Folds:
 def best_scores(projections: FloatArray, norms: FloatArray) -> FloatArray:
     """Apply the exact step 1: u = x . f / (f . f + alpha g' R0 g), or 0 where f vanishes."""
     return projections / np.where(norms > 0, norms, np.inf)
+
+
+def error_gain(scores: FloatArray, projections: FloatArray, energies: FloatArray) -> FloatArray:
+    """Return |x|^2 - |x - score * f|^2, given x . f and f . f."""
+    return scores * (2 * projections - scores * energies)
 
 
 def row_dots(first: FloatArray, second: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.adaptive import choose_penalty_weights
-from nilearn_smfpca.core.candidate import Folds
+from nilearn_smfpca.core.candidate import Folds, error_gain
 from nilearn_smfpca.core.data import Data
 from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.core.problem import Problem
@@ -195,4 +195,4 @@ def _to_remove(
 def _squares_left(data: Data, sizes: Sizes, scores: FloatArray, values: FloatArray) -> FloatArray:
     """Return each sample's sum of squares after deflation."""
     cross, energy = data.dot(values[None])[0], data.sum_by_sample(values[None] ** 2)[0]
-    return sizes.squares - scores * (2 * cross - scores * energy)
+    return sizes.squares - error_gain(scores, cross, energy)

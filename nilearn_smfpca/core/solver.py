@@ -91,13 +91,13 @@ class Solver:
         All candidates must be judged on the same scores: GCV values of separately
         converged components cannot be compared.
         """
-        curves: dict[float, Curve] = {}
+        chosen: set[float] = set()
         alpha = 0.0 if self.regression.sees_every_vertex else 1 / self.regression.density
         for _ in range(_MAX_GCV_ROUNDS):
             scores = self.trial(alpha, self.everyone).scores[0]
             curve = search(gcv(*self.regression_step(scores)), self.regression, candidates)
             alpha = curve.best
-            if alpha in curves:
+            if alpha in chosen:
                 break
-            curves[alpha] = curve
+            chosen.add(alpha)
         return curve

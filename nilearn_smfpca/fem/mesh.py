@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 
@@ -72,6 +74,14 @@ class Mesh:
         sides = self.sides()
         areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
         return np.where(areas > _FLATNESS * np.einsum("fij,fij->f", sides, sides), areas, 0.0)
+
+    @cached_property
+    def pieces(self) -> IntArray:
+        """The connected piece of each vertex. One without a triangle is a piece alone."""
+        faces = self.faces.astype(np.int32)
+        ends = faces[:, :2].ravel(), faces[:, 1:].ravel()
+        graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(self.n_vertices,) * 2)
+        return csgraph.connected_components(graph, directed=False)[1]
 
     def restrict(self, keep: BoolArray) -> Mesh:
         """Keep some vertices, and the triangles whose corners are all kept."""

@@ -38,7 +38,8 @@ class Regression:
         self.gram = sparse.csr_array(basis.T @ basis.multiply(weights[:, None]))
         per_vertex = basis.T @ weights
         # A fold or a resample may miss a whole piece of the mesh: hold f at 0 there.
-        self.unseen = (np.bincount(surface.pieces, per_vertex) == 0)[surface.pieces]
+        pieces = surface.mesh.pieces
+        self.unseen = (np.bincount(pieces, per_vertex) == 0)[pieces]
         self.entries = surface.entries(self.gram)
         is_diagonal = np.count_nonzero(self.entries) == np.count_nonzero(per_vertex)
         self.sees_every_vertex = is_diagonal and bool(np.all((per_vertex > 0) | self.unseen))

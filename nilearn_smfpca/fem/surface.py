@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
@@ -24,7 +23,6 @@ class Surface:
         self.mass = mass_matrix(mesh)
         self.stiffness = stiffness_matrix(mesh)
         self.vertex_areas: FloatArray = self.mass.sum(axis=1)
-        self.pieces = csgraph.connected_components(self.mass, directed=False)[1]
         self.plan = plan_elimination(self.mass)
         self._rows = np.repeat(np.arange(mesh.n_vertices), np.diff(self.mass.indptr))
         self.diagonal = np.flatnonzero(self._rows == self.mass.indices)

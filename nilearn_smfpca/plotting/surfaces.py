@@ -97,12 +97,10 @@ def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: 
     check_positive(n_sd, "n_sd")
     step = n_sd * model.scores_[:, index].std(ddof=1) * model.components_[index]
     maps = _shown(model, model.mean_ + np.outer([-1, 0, 1], step))
+    scale = natural_scale(maps, maps)
     change = f"{n_sd:g} SD of component {index + 1}"
     titles = [f"Mean \N{MINUS SIGN} {change}", "Mean", f"Mean + {change}"]
-    rows = [
-        Row(each, title, *natural_scale(maps, maps))
-        for each, title in zip(maps, titles, strict=True)
-    ]
+    rows = [Row(each, title, *scale) for each, title in zip(maps, titles, strict=True)]
     return draw_rows(model._layout.geometry, rows, **options)
 
 
