@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -50,7 +50,7 @@ class Layout:
 
     def samples(self, X: AnyArray | list[Any], max_distance: float | None) -> tuple[Samples, bool]:
         """Read new samples, and tell whether they lie at the training points."""
-        if isinstance(X, list) and isinstance(X[0], PointSamples):
+        if are_points(X):
             if self.points is None or not share_points(X, self.points):
                 values, basis = pool_points(X, self.geometry, max_distance)
                 return Samples(values, restrict_basis(basis, self.used, self.mesh)), False
@@ -124,14 +124,21 @@ def drop_unobserved_pieces(
     return used
 
 
-def share_points(subjects: list[Any], points: FloatArray) -> bool:
-    """Tell whether all subjects were observed at exactly these points."""
-    for index, subject in enumerate(subjects):
+def are_points(X: AnyArray | list[Any]) -> TypeGuard[list[PointSamples]]:
+    """Tell whether the subjects are PointSamples, and refuse a mixture of forms."""
+    if not isinstance(X, list) or not any(isinstance(each, PointSamples) for each in X):
+        return False
+    for index, subject in enumerate(X):
         if not isinstance(subject, PointSamples):
             raise TypeError(
                 f"Subject {index} is a {type(subject).__name__}, but others are PointSamples. "
                 "Give all subjects in one form."
             )
+    return True
+
+
+def share_points(subjects: list[PointSamples], points: FloatArray) -> bool:
+    """Tell whether all subjects were observed at exactly these points."""
     return all(np.array_equal(subject.points, points) for subject in subjects)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from nilearn_smfpca._layout import (
     Layout,
+    are_points,
     at_locations,
     cut,
     drop_unobserved_pieces,
@@ -24,7 +25,7 @@ from nilearn_smfpca.io.geometry import NO_MESH, Geometry, as_geometry, standard_
 from nilearn_smfpca.io.images import geometry_for, read_maps
 from nilearn_smfpca.io.maps import Maps
 from nilearn_smfpca.io.masks import Preprocessing, mask_on, read_mask, unwrap_masker
-from nilearn_smfpca.io.points import PointSamples, as_points, project
+from nilearn_smfpca.io.points import as_points, project
 from nilearn_smfpca.io.subjects import about, stack_maps
 
 
@@ -45,8 +46,7 @@ def set_up(
     mask = read_mask(placement.mask)
     source = placement.mesh if placement.mesh is not None or mask is None else mask.mesh
     geometry = None if source is None else as_geometry(source)
-    has_points = isinstance(X, list) and any(isinstance(each, PointSamples) for each in X)
-    if has_points or placement.locations is not None:
+    if are_points(X) or placement.locations is not None:
         return _set_up_points(X, _required(geometry, placement), mask, placement, warn)
 
     masker = unwrap_masker(placement.mask)
@@ -93,11 +93,11 @@ def _set_up_points(
     warn: Callable[[str], None],
 ) -> tuple[Layout, Problem, AnyArray]:
     locations = placement.locations
-    if isinstance(X, list) and (own := [each for each in X if isinstance(each, PointSamples)]):
+    if are_points(X):
         if locations is not None:
             raise ValueError("PointSamples carry their own points, so locations must be None.")
-        if share_points(X, own[0].points):
-            X, locations = np.array([subject.values for subject in own]), own[0].points
+        if share_points(X, X[0].points):
+            X, locations = np.array([subject.values for subject in X]), X[0].points
     if locations is None:
         points = None
         values, basis = pool_points(list(X), geometry, placement.max_distance)

@@ -217,6 +217,14 @@ def test_a_piece_that_only_one_fold_observes(brain, selection):
     assert abs(np.corrcoef(model.scores_[:, 0], brain.y)[0, 1]) > 0.9
 
 
+@pytest.mark.parametrize("position", [0, 1])
+def test_a_mixture_of_forms_is_refused_at_transform_too(small, position):
+    subjects = [PointSamples(small.mesh[0], small.X[0])]
+    subjects.insert(position, small.X[1])
+    with pytest.raises(TypeError, match=f"Subject {position} is a ndarray, but others are Point"):
+        SMFPCA(mesh=small.mesh, alpha=1).fit(small.X).transform(subjects)
+
+
 def test_bad_points(small):
     with pytest.raises(ValueError, match="one value per point"):
         PointSamples(np.zeros((3, 3)), [1, 2])
