@@ -24,6 +24,7 @@ SAVED = {
     .replace(";", '","')
     .encode(),
     "mixed marks": TSV.replace("-0.5", "-0,5").encode(),
+    "mixed marks and thousands": TSV.replace("1234.5", "1.234,5").encode(),
     "thousands": EUROPEAN.replace("\n1", "\n1.").encode(),
     "title": ("Motion, subject 1\n\n" + TSV).encode(),
     "padded title": ("Motion;;\n" + EUROPEAN).encode(),
@@ -64,6 +65,7 @@ def test_a_header_settles_what_a_lone_comma_means(tmp_path, text, expected):
         ("1 2\n3 x\n", "line 2 has 'x'"),
         ("a\tb\n1\t2\n3\tn/a\n", "missing or infinite value in column 'b', frame 1"),
         ("1\n2\n3\n", "3 rows but the run has 2"),
+        ("a b c\n#DIV/0! 1 2\n3 4 5\n", "line 2 has '#DIV/0!'"),
         ("", "no row of numbers"),
         ("a b c\n1 2 #DIV/0!\n3 4 5\n", "line 2 has '#DIV/0!'"),
     ],

@@ -12,6 +12,7 @@ from nilearn_smfpca.io.maps import PathLike
 
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
+_COMMENT = r"\s*#(?!N/A|[A-Z/0]+[!?])"  # but not a spreadsheet's error, such as #DIV/0!
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}({0}\d{{3}})+"
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,7 +45,7 @@ def _parse(text: str) -> pd.DataFrame:
     lines = {
         number: line
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1)
-        if line.strip(' \t,;"') and not re.match(r"\s*#(?!N/A)", line)
+        if line.strip(' \t,;"') and not re.match(_COMMENT, line)
     }
     delimiter = _delimiter(list(lines.values())[len(lines) // 2 :])
     rows = {number: _split(line, delimiter) for number, line in lines.items()}
@@ -105,15 +106,22 @@ def _one_decimal_comma(rows: list[list[str]], header: list[str]) -> bool:
     )
 
 
+def _own_decimal_mark(cell: str) -> str | None:
+    """Return a number's last point or comma, unless that might group thousands."""
+    last = max(".,", key=cell.rfind)
+    return (
+        last if last in cell and not re.fullmatch(_GROUPED.format(re.escape(last)), cell) else None
+    )
+
+
 def _decimal_mark(cells: set[str]) -> str:
     """Decide, for the whole file, between a decimal point and a decimal comma."""
     marked = sorted(cell for cell in cells if "," in cell or "." in cell)
     if not any("," in cell for cell in marked):
         return "."
     for cell in marked:
-        last = max(".,", key=cell.rfind)
-        if not re.fullmatch(_GROUPED.format(re.escape(last)), cell):
-            return last
+        if mark := _own_decimal_mark(cell):
+            return mark
     raise ValueError(
         f"it is ambiguous whether the comma in numbers such as {marked[0]!r} marks decimals or "
         "thousands. Save it with decimal points and no thousands separator."
@@ -123,12 +131,11 @@ def _decimal_mark(cells: set[str]) -> str:
 def _number(cell: str, decimal: str, line: int) -> float:
     if cell.lower() in _MISSING:
         return np.nan
-    whole, mark, fraction = cell.partition(decimal)
+    whole, mark, fraction = cell.partition(_own_decimal_mark(cell) or decimal)
     if re.fullmatch(_GROUPED.format("[.,' ]"), whole):
         whole = re.sub("[.,' ]", "", whole)
     try:
-        # A mark that does not group thousands can only be a decimal one.
-        return float((whole + "." * bool(mark) + fraction).replace(",", "."))
+        return float(whole + "." * bool(mark) + fraction)
     except ValueError:
         raise ValueError(
             f"line {line} has {cell!r}, which is not a number. Correct it, or remove its column."
