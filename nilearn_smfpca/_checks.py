@@ -1,4 +1,4 @@
-"""Checks of single parameters, for all public functions."""
+"""Checks of single parameters, and the wording of messages."""
 
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -17,3 +17,9 @@ def check_positive(value: Any, name: str, whole: bool = False, allow_zero: bool 
     if not is_number or not (value >= 0 if allow_zero else value > 0):
         kind = f"{'non-negative' if allow_zero else 'positive'} {'integer' if whole else 'number'}"
         raise ValueError(f"{name} must be a {kind}, got {value!r}.")
+
+
+def listed(items: Sequence[object], separator: str = ", ", most: int = 10) -> str:
+    """Name the first few items for a message, and count the rest."""
+    rest = [f"and {len(items) - most} more"] if len(items) > most else []
+    return separator.join([*map(str, items[:most]), *rest])

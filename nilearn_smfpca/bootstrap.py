@@ -10,6 +10,7 @@ from scipy import optimize, stats
 from sklearn.utils import check_random_state
 
 from nilearn_smfpca._checks import check_positive
+from nilearn_smfpca._progress import progress_bar
 from nilearn_smfpca._settings import check_groups
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.decompose import Settings
@@ -79,7 +80,7 @@ def bootstrap_components(
     random_state : int, RandomState or None, default=0
         Seeds the resampling.
     verbose : int, default=0
-        If positive, print progress.
+        If positive, print a progress bar.
 
     Returns
     -------
@@ -138,11 +139,13 @@ def bootstrap_components(
             rows.append(
                 np.array([fit.variances[match], fit.ratios[match], abs(cosine), match != rank])
             )
-        if verbose > 0:
-            print(f"[bootstrap] resamples {batch.start + 1} to {batch.stop} of {n_resamples} done")
+        bar.update(len(rows))
         return moments, rows
 
-    with resources(problem, settings.n_alphas, n_jobs or model.n_jobs, model.max_memory):
+    with (
+        resources(problem, settings.n_alphas, n_jobs or model.n_jobs, model.max_memory),
+        progress_bar("[bootstrap] resample", n_resamples, verbose) as bar,
+    ):
         refit = refitter(problem, settings)
         moments, rows = zip(
             *parallel_map(summarise, slices(n_resamples, _RESAMPLES_AT_ONCE)), strict=True

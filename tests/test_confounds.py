@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nilearn_smfpca.io.confounds import load_confounds
+from nilearn_smfpca.connectivity.confounds import load_confounds
 
 TSV = "csf\tdérivée\tone\n1234.5\tn/a\t1\n1230.25\t-0.5\t1\n1228\t1e-3\t1\n"
 EXPECTED = [[1234.5, -0.5], [1230.25, -0.5], [1228, 0.001]]
@@ -43,7 +43,8 @@ def test_saved_forms_give_the_clean_result(tmp_path, form):
 
 def test_in_memory_forms():
     table = pd.DataFrame({"a": [1234.5, 1230.25, 1228], "b": ["n/a", "-0.5", "1e-3"], "c": np.nan})
-    assert_allclose(load_confounds(table, 3), EXPECTED)
+    with pytest.warns(UserWarning, match=r"no value in the columns \['c'\]"):
+        assert_allclose(load_confounds(table, 3), EXPECTED)
     assert_allclose(load_confounds(np.array([3, 1, 2]), 3), [[3], [1], [2]])
 
 

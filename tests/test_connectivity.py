@@ -7,7 +7,8 @@ from nilearn import signal
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.utils import Bunch
 
-from nilearn_smfpca import RSFCMapper, Run, _seed_map, save_surface_image
+from nilearn_smfpca import RSFCMapper, Run, save_surface_image
+from nilearn_smfpca.connectivity import subject as worker
 from nilearn_smfpca.fem.shapes import icosphere
 from nilearn_smfpca.io.geometry import Geometry
 from tests.dense import flat
@@ -34,6 +35,8 @@ def seed_map(subject, seed, **options):
 @pytest.mark.parametrize("censored", [[], [0, 1, 30, 31, 50]])
 @pytest.mark.parametrize("n_confounds", [0, 3])
 def test_equals_nilearn_and_corrcoef(rest, brain, rng, options, censored, n_confounds):
+    if censored and options.get("detrend"):
+        censored = [0, 1, 79]  # nilearn detrends as if gaps were not there
     confounds = rng.normal(size=(80, n_confounds)) if n_confounds else None
     kept = np.setdiff1d(np.arange(80), censored) if censored else None
     run = Run(rest.imgs[0], confounds, kept)
@@ -54,7 +57,8 @@ def test_runs_are_standardized_alone_each_with_its_own_tr(rest, brain):
         for series, t_r in parts
     ]
     expected = fisher_z(np.vstack([(t - t.mean(axis=0)) / t.std(axis=0, ddof=1) for t in tables]))
-    assert_allclose(seed_map(runs, rest.seed, **BAND)[brain.cortex], expected, atol=1e-9)
+    with pytest.warns(UserWarning, match="Subject 0, run 1: About 6 degrees of freedom"):
+        assert_allclose(seed_map(runs, rest.seed, **BAND)[brain.cortex], expected, atol=1e-9)
 
 
 def test_invalid_vertices_are_nan_and_skipped_in_the_seed(rest, brain):
@@ -113,8 +117,8 @@ def test_a_mask_limits_the_seed_and_the_map(rest, brain):
 
 
 def test_memory_recomputes_only_what_changed(rest, brain, tmp_path, monkeypatch, capsys):
-    calls, correlate = [], _seed_map.correlate
-    monkeypatch.setattr(_seed_map, "correlate", lambda *args: calls.append(1) or correlate(*args))
+    calls, correlate = [], worker.clean_seeds
+    monkeypatch.setattr(worker, "clean_seeds", lambda *args: calls.append(1) or correlate(*args))
     (path,) = save_surface_image(rest.imgs[0], tmp_path / "rest.dscalar.nii")
     mapper = RSFCMapper(
         rest.seed, mesh=brain.mesh, memory=tmp_path / "cache", output="array", verbose=1

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_the_real_study_on_simulated_files_laid_out_as_nilearn_fetches_them(tmp_path, monkeypatch):
-    cohort = datasets.make_resting_state(n_subjects=8, n_frames=120)
+    cohort = datasets.make_resting_state(n_subjects=8, n_frames=200)
     ids, files = [f"A{index:08}" for index in range(8)], {"left": [], "right": []}
     for name, img in zip(ids, cohort.imgs, strict=True):
         (tmp_path / name).mkdir()

@@ -80,7 +80,7 @@ def test_files_as_mesh_mask_seed_and_atlas(rest, brain, tmp_path):
         tmp_path / "a.dtseries.nii", rest.series[0], brain.cortex, cifti2.SeriesAxis(0, 0.8, 80)
     )
 
-    options = {"low_pass": 0.1, "output": "array"}
+    options = {"low_pass": 0.2, "output": "array"}
     expected = RSFCMapper(rest.seed, t_r=0.8, **options).fit_transform(rest.imgs[:1])
     loaded = load_surface_image(annot, mesh)
     for seed, atlas in [

@@ -5,8 +5,9 @@ from nilearn.image import index_img
 from numpy.testing import assert_allclose
 
 from benchmarks import real
+from benchmarks.plain_cleaning import plain_seed_map, scrubbed
 from nilearn_smfpca import SMFPCA, RSFCMapper, Run, load_surface_image
-from nilearn_smfpca.io.confounds import load_confounds
+from nilearn_smfpca.connectivity.confounds import load_confounds
 from nilearn_smfpca.io.geometry import as_geometry
 from tests import dense
 from tests.dense import flat
@@ -64,10 +65,33 @@ def test_the_real_run_equals_nilearn(resting, censored, detrend):
     found = mapper.fit_transform([Run(img, confounds, kept)])[0]
     series, seed = flat(img).T.astype(float), (flat(atlas) == 30) & (np.arange(20484) < 10242)
     some = series.any(axis=0) & (seed | (np.arange(20484) % 20 == 0))
-    options |= {"confounds": np.loadtxt(confounds), "sample_mask": kept}
+    # Column 27 is a linear trend. After detrending, nilearn would regress out its rounding errors.
+    columns = np.delete(np.loadtxt(confounds), [27] * detrend, axis=1)
+    options |= {"confounds": columns, "sample_mask": kept}
     assert_allclose(
         found[some], fisher_z(cleaned_with_seed(series[:, some], seed[some], **options)), atol=1e-6
     )
+
+
+def test_the_real_run_through_scrubbing_a_band_pass_and_smfpca(resting, rng):
+    img, atlas, confounds = resting
+    series, confounds = flat(img).T, np.delete(np.loadtxt(confounds), 26, axis=1)
+    cleaning = {"detrend": True, "low_pass": 0.08, "high_pass": 0.009, "t_r": 1.0}
+    mapper = RSFCMapper("G_precuneus", atlas=atlas, hemi="left", fisher_z=False, **cleaning).fit()
+    seed, cortex = flat(mapper.seed_img_), series.any(axis=0)
+    some, maps = cortex & (np.arange(20484) % 20 == 0), []
+    for start in range(0, 353, 50):
+        window, kept = slice(start, start + 300), scrubbed(300, rng)
+        spiked = series[window] + 10 * series.std(axis=0) * rng.normal(size=(300, 1))
+        spiked[kept] = series[window][kept]
+        run = Run(as_geometry("fsaverage5").image(spiked), confounds[window, :6], kept)
+        maps += mapper.transform([run])
+        mean = series[window, seed & cortex].mean(axis=1, dtype=float)
+        expected = plain_seed_map(series[window, some], mean, run.confounds, kept, **cleaning)
+        assert_allclose(flat(maps[-1])[some], expected, atol=1e-6)
+    model = SMFPCA(2, cv=4).fit(maps)
+    assert (flat(model.mask_img_) == cortex).all()
+    assert model.mean_[seed].mean() > 0.2 + model.mean_[cortex].mean()
 
 
 @pytest.mark.usefixtures("data_dir")

@@ -4,8 +4,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.fem.mesh import Mesh
+
+
+def geodesic_disc(mesh: Mesh, vertex: int, radius: float) -> BoolArray:
+    """Mark the vertices within a radius. Only the triangles that a path can reach are searched."""
+    reach = radius + mesh.edge_lengths.max()
+    near = np.linalg.norm(mesh.coords - mesh.coords[vertex], axis=1) <= reach
+    disc = near.copy()
+    disc[near] = geodesic_distances(mesh.restrict(near), int(near[:vertex].sum())) <= radius
+    return disc
 
 
 def geodesic_distances(mesh: Mesh, vertex: int) -> FloatArray:

@@ -69,6 +69,11 @@ class Mesh:
         return self.coords.take(heads, axis=0) - self.coords.take(tails, axis=0)
 
     @cached_property
+    def edge_lengths(self) -> FloatArray:
+        """Length of the edge opposite each corner, (n_faces, 3)."""
+        return np.linalg.norm(self.sides(), axis=2)
+
+    @cached_property
     def areas(self) -> FloatArray:
         """Area of each triangle; exactly 0 for one that is degenerate."""
         sides = self.sides()

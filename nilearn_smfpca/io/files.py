@@ -8,9 +8,11 @@ from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.io import freesurfer, gifti, nifti
-from nilearn_smfpca.io.maps import FileError, Maps, PathLike, is_gzipped
+from nilearn_smfpca.io.maps import FileError, Maps, Part, PathLike, is_gzipped
 
 _HEAD_BYTES = 2**16
 
@@ -20,10 +22,7 @@ def read_maps_file(path: PathLike) -> Maps:
     path = Path(path).expanduser()
     with _opened(path) as (stream, head):
         maps = _maps_reader(path, head)(path, stream, head)
-    parts = {
-        side: values.astype(values.dtype.newbyteorder("="), copy=False)
-        for side, values in maps.parts.items()
-    }
+    parts = {side: _native(part) for side, part in maps.parts.items()}
     return replace(maps, parts=parts, name=str(path))
 
 
@@ -51,6 +50,12 @@ def _read_mesh_file(path: Path, stamp: tuple[str, int, int]) -> tuple[Mesh, str]
             return Mesh.checked(coords, faces), side
         except ValueError as error:
             raise FileError(f"is not a valid mesh. {error}") from None
+
+
+def _native(part: Part) -> Part:
+    if not isinstance(part, np.ndarray) or part.dtype.isnative:
+        return part
+    return part.byteswap(inplace=part.flags.writeable).view(part.dtype.newbyteorder("="))
 
 
 def _maps_reader(path: Path, head: bytes) -> Callable[[Path, IO[bytes], bytes], Maps]:

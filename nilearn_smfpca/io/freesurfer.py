@@ -1,5 +1,6 @@
 """Read FreeSurfer's files, which do not record their hemisphere."""
 
+import math
 import struct
 from pathlib import Path
 from typing import IO
@@ -12,7 +13,7 @@ from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca.io.maps import UNSIDED, FileError, Maps, check_claim, volume_error
 
 CURV_MAGIC, GEOMETRY_MAGIC = b"\xff\xff\xff", b"\xff\xff\xfe"
-_MGH_OFFSET = 284
+_MGH_OFFSET, _BYTES_AT_ONCE = 284, 2**20
 _MGH_ITEM_SIZES = {0: 1, 1: 4, 3: 4, 4: 2, 10: 2}
 
 
@@ -22,9 +23,15 @@ def read_mgh(path: Path, stream: IO[bytes], head: bytes) -> Maps:
     check_claim(path, shape, _MGH_ITEM_SIZES[code], _MGH_OFFSET)
     if min(shape[:3]) > 1:
         raise volume_error(shape[:3])
-    values = MGHHeader.from_fileobj(stream).data_from_fileobj(stream)
+    header = MGHHeader.from_fileobj(stream)
+    values = np.empty(math.prod(shape), header.get_data_dtype())
+    stream.seek(_MGH_OFFSET)
+    raw = values.view(np.uint8)
+    for start in range(0, len(raw), _BYTES_AT_ONCE):  # decompressing at once would double it
+        piece = raw[start : start + _BYTES_AT_ONCE]
+        piece[:] = np.frombuffer(stream.read(len(piece)), np.uint8, len(piece))
     # FreeSurfer may fold a long row of vertices over two axes, in Fortran order.
-    return Maps({UNSIDED: np.array(values).reshape(-1, shape[3], order="F")})
+    return Maps({UNSIDED: values.reshape(-1, shape[3], order="F")})
 
 
 def read_curv(path: Path, stream: IO[bytes], head: bytes) -> Maps:

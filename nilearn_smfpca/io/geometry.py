@@ -49,6 +49,11 @@ class Geometry:
         """Number of vertices of all parts."""
         return sum(mesh.n_vertices for mesh in self.parts.values())
 
+    @property
+    def sides(self) -> AnyArray:
+        """The name of each vertex's hemisphere."""
+        return np.repeat(list(self.parts), [mesh.n_vertices for mesh in self.parts.values()])
+
     def narrowed_to(self, sides: Iterable[str]) -> Geometry:
         """Keep the hemispheres that some data have, or take the side from them."""
         sides = [side for side in sides if side != UNSIDED]

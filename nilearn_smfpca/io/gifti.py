@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from nibabel.fileholders import FileHolder
 from nibabel.gifti.gifti import GiftiImage
 
 from nilearn_smfpca._typing import AnyArray
@@ -37,12 +38,16 @@ def read_gifti_mesh(path: Path, stream: IO[bytes], head: bytes) -> tuple[AnyArra
     return coords[0].data, faces[0].data, side
 
 
+def _from_stream(stream: Any) -> Any:
+    return GiftiImage.from_file_map({"image": FileHolder(fileobj=stream)}, buffer_size=2**20)
+
+
 def _parse(path: Path, stream: IO[bytes], head: bytes) -> tuple[Any, str]:
     for tag in re.findall(rb"<DataArray[^>]*>", head):
         if shape := re.findall(rb"Dim\d\s*=\s*.(-?\d+)", tag):
             check_claim(path, map(int, shape), item_size=0)  # the arrays may be compressed
     # Only a file opened by name can find arrays that are stored beside it.
     external = b"ExternalFileBinary" in head
-    image = GiftiImage.from_filename(path) if external else GiftiImage.from_bytes(stream.read())
+    image = GiftiImage.from_filename(path) if external else _from_stream(stream)
     structures = (owner.meta.get("AnatomicalStructurePrimary") for owner in [image, *image.darrays])
     return image, side_of_structure(next(filter(None, structures), None))

@@ -11,7 +11,8 @@ from nilearn.surface import PolyData, SurfaceImage
 from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca.io.files import read_maps_file
 from nilearn_smfpca.io.geometry import Geometry, as_geometry, sided_items, standard_mesh_hint
-from nilearn_smfpca.io.maps import UNSIDED, Maps, check_side, side_of_name
+from nilearn_smfpca.io.maps import UNSIDED, Maps, Part, check_side, side_of_name
+from nilearn_smfpca.io.sidecars import sidecar_t_r
 
 IMAGE_TYPES = (SurfaceImage, PolyData, str, os.PathLike, Mapping)
 
@@ -39,7 +40,8 @@ def load_surface_image(source: Any, mesh: Any) -> SurfaceImage:
     img : :class:`nilearn.surface.SurfaceImage`
         1-D for one map, else (n_vertices, n_maps). Vertices that a CIFTI file leaves out
         are NaN (0 in a dlabel), and its subcortical voxels are dropped. A label file gives
-        a boolean image. ``img.t_r`` is a dtseries' repetition time in seconds, and
+        a boolean image. ``img.t_r`` is the repetition time in seconds, from a JSON sidecar
+        or else a dtseries' header, and
         ``img.labels[hemisphere]`` maps an atlas's values to names.
 
     Examples
@@ -56,7 +58,8 @@ def load_surface_image(source: Any, mesh: Any) -> SurfaceImage:
     values = on_geometry(maps, geometry)
     values = values[:, 0] if values.shape[1] == 1 else values
     img = LoadedImage(geometry.polymesh(), geometry.split(np.array(values)))
-    img.t_r, img.labels = maps.t_r, labels_on(maps, geometry)
+    img.t_r = sidecar_t_r(source) or maps.t_r
+    img.labels = labels_on(maps, geometry)
     return img
 
 
@@ -108,7 +111,7 @@ def _read_pair(pair: Mapping[str, Any], what: str) -> Maps:
         parts={side: half.parts[side] for side, half in halves.items()},
         name=" with ".join(dict.fromkeys(half.name for half in halves.values())),
         mesh=None,
-        labels={side: half.labels[side] for side, half in halves.items() if side in half.labels},
+        labels={side: names for side, half in halves.items() if (names := half.names_on(side))},
         whole_brain=False,
     )
 
@@ -122,7 +125,7 @@ def geometry_for(maps: Maps, geometry: Geometry) -> Geometry:
 
 def labels_on(maps: Maps, geometry: Geometry) -> dict[str, dict[int, str]]:
     """Return the region names of each of the geometry's hemispheres that has any."""
-    tables = {side: maps.labels.get(side, maps.labels.get(UNSIDED)) for side in geometry.parts}
+    tables = {side: maps.names_on(side) for side in geometry.parts}
     return {side: table for side, table in tables.items() if table}
 
 
@@ -133,10 +136,19 @@ def on_geometry(maps: Maps, geometry: Geometry, is_region: bool = False) -> AnyA
 
 
 def parts_on(maps: Maps, geometry: Geometry, is_region: bool = False) -> dict[str, AnyArray]:
+    """Return (n_vertices, n_maps) values for each hemisphere."""
+    return {side: np.asarray(part) for side, part in match_parts(maps, geometry, is_region).items()}
+
+
+def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapping[str, Part]:
     """Match values to each hemisphere. A region may cover one that the geometry lacks."""
     parts = maps.parts
+    if not parts:
+        raise ValueError(f"{maps.name} holds no left or right surface, only voxels.")
     if UNSIDED in parts and not maps.are_indices and geometry.n_vertices in parts[UNSIDED].shape:
-        return geometry.split(_sized(maps, parts[UNSIDED], geometry.n_vertices, "the mesh"))
+        return geometry.split(
+            np.asarray(_sized(maps, parts[UNSIDED], geometry.n_vertices, "the mesh"))
+        )
     if len(parts) == 1 == len(geometry.parts) and (UNSIDED in parts or not geometry.is_sided):
         parts = dict(zip(geometry.parts, parts.values(), strict=True))
     if len(parts) > len(geometry.parts) and not (
@@ -173,8 +185,9 @@ def parts_on(maps: Maps, geometry: Geometry, is_region: bool = False) -> dict[st
     return sized
 
 
-def _sized(maps: Maps, values: AnyArray, n_vertices: int, owner: str) -> AnyArray:
+def _sized(maps: Maps, values: Part, n_vertices: int, owner: str) -> Part:
     if maps.are_indices:
+        values = np.asarray(values)
         if values.max(initial=0) >= n_vertices:
             raise ValueError(
                 f"{maps.name} lists vertex {values.max()}, but {owner} has {n_vertices} "
@@ -182,7 +195,7 @@ def _sized(maps: Maps, values: AnyArray, n_vertices: int, owner: str) -> AnyArra
             )
         return np.isin(np.arange(n_vertices), values)[:, None]
     if maps.either_way and len(values) != n_vertices == values.shape[1]:
-        return values.T
+        return np.asarray(values).T
     if len(values) != n_vertices:
         count = max(values.shape) if maps.either_way else len(values)
         raise ValueError(

@@ -8,13 +8,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from nilearn_smfpca._typing import AnyArray
+import numpy as np
+
+from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 SIDES = ("left", "right")
 UNSIDED = "unknown"
 MAX_VALUES = 2**32
+_MAX_VERTICES = 2**24
 _MAX_GZIP_RATIO = 1032
 
 _SIDE_IN_NAME = [
@@ -30,17 +33,76 @@ class FileError(ValueError):
 
 
 @dataclass(frozen=True)
+class SomeVertices:
+    """Rows for the listed vertices only. It becomes a full array when NumPy asks for one."""
+
+    values: AnyArray
+    vertices: IntArray
+    n_vertices: int
+    is_atlas: bool = False  # then the others are 0, and not NaN
+
+    @classmethod
+    def checked(
+        cls, values: AnyArray, vertices: IntArray, n_vertices: int, is_atlas: bool
+    ) -> "SomeVertices":
+        """Refuse a file's list of vertices if it does not fit its values or its mesh."""
+        if not 0 < n_vertices <= _MAX_VERTICES:
+            raise FileError(
+                f"has a header that claims an impossible size, {n_vertices:,} vertices; the limit "
+                f"is {_MAX_VERTICES:,}. The file is probably damaged."
+            )
+        valid = vertices[(vertices >= 0) & (vertices < n_vertices)]
+        if not len(values) == len(vertices) == np.count_nonzero(np.bincount(valid)):
+            raise FileError(
+                f"is damaged: it does not list one distinct vertex for each of its {len(values)} "
+                "rows. Copy or download it again."
+            )
+        return cls(values, vertices, n_vertices, is_atlas)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the full array."""
+        return self.n_vertices, self.values.shape[1]
+
+    def __len__(self) -> int:
+        return self.n_vertices
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> AnyArray:
+        own = np.int32 if self.is_atlas else np.result_type(self.values.dtype, np.float32)
+        full = np.full(self.shape, 0 if self.is_atlas else np.nan, dtype or own)
+        full[self.vertices] = self.values
+        return full
+
+
+Part: TypeAlias = AnyArray | SomeVertices
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """The voxels of one structure in a CIFTI file."""
+
+    values: AnyArray  # (n_voxels, n_maps)
+    indices: IntArray  # (n_voxels, 3)
+    affine: FloatArray
+
+
+@dataclass(frozen=True)
 class Maps:
     """Arrays of (n_vertices, n_maps), keyed by ``"left"``, ``"right"`` or ``UNSIDED``."""
 
-    parts: dict[str, AnyArray]
+    parts: dict[str, Part]
     name: str = "The image"
     mesh: Any = None  # the PolyMesh of an in-memory image
     t_r: float | None = None
     labels: dict[str, dict[int, str]] = field(default_factory=dict)
+    voxels: dict[str, Voxels] = field(default_factory=dict)  # by name, as in amygdala_left
     whole_brain: bool = False  # a CIFTI file, from which a mesh may pick one hemisphere
     either_way: bool = False  # a bare 2-D array, which may be (n_maps, n_vertices)
     are_indices: bool = False  # a FreeSurfer label, which lists vertices
+
+    def names_on(self, side: str) -> dict[int, str]:
+        """Return the region names of one hemisphere, or of voxels, by value."""
+        return self.labels.get(side, self.labels.get(UNSIDED, {}))
 
 
 def side_of_structure(structure: str | None) -> str:

@@ -10,10 +10,14 @@ from nibabel import cifti2
 from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
+from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca.io.maps import (
     UNSIDED,
     FileError,
     Maps,
+    Part,
+    SomeVertices,
+    Voxels,
     check_claim,
     side_of_structure,
     volume_error,
@@ -21,7 +25,6 @@ from nilearn_smfpca.io.maps import (
 
 _CIFTI_EXTENSION = 32
 _HEADER_SIZES = {348: Nifti1Header, 540: Nifti2Header}
-_MAX_VERTICES = 2**24
 
 
 def header_class(head: bytes) -> Any:
@@ -31,7 +34,7 @@ def header_class(head: bytes) -> Any:
 
 
 def read_nifti(path: Path, stream: IO[bytes], head: bytes) -> Maps:
-    """Read the surface part of a CIFTI file. Absent vertices are NaN, or label 0.
+    """Read a CIFTI file. The values stay on disk, unless they are compressed or scaled.
 
     The header is read without nibabel's image class, which refuses the zero voxel sizes
     of some HCP files although CIFTI makes no use of them.
@@ -49,46 +52,53 @@ def read_nifti(path: Path, stream: IO[bytes], head: bytes) -> Maps:
     check_claim(path, header.get_data_shape(), item_size, header.get_data_offset())
     header = kind.from_fileobj(stream, check=False)
     extension = next(each for each in header.extensions if each.get_code() == _CIFTI_EXTENSION)
-    cifti = extension.get_content()
-    axes = [cifti.get_axis(index) for index in cifti.mapped_indices]
-    if any(isinstance(axis, cifti2.ParcelsAxis) for axis in axes):
+    matrix = extension.get_content().matrix
+    kinds = [matrix.get_index_map(axis).indices_map_to_data_type for axis in (0, 1)]
+    if "CIFTI_INDEX_TYPE_PARCELS" in kinds:
         raise FileError(
             "is parcellated CIFTI: it has one value per region, not per vertex. Give the dense "
             "file (dtseries or dscalar) that it was made from."
         )
-    if [isinstance(axis, cifti2.BrainModelAxis) for axis in axes] != [False, True]:
+    if [kind == "CIFTI_INDEX_TYPE_BRAIN_MODELS" for kind in kinds] != [False, True]:
         raise FileError("is a kind of CIFTI other than dtseries, dscalar and dlabel.")
-    rows, models = axes
-    values = np.asarray(header.data_from_fileobj(stream)).reshape(len(rows), len(models)).T
+    rows, columns = matrix.get_axis(0), matrix.get_index_map(1)
+    n_columns = sum(model.index_count for model in columns.brain_models)
+    values = np.asarray(header.data_from_fileobj(stream)).reshape(len(rows), n_columns).T
 
     is_atlas = isinstance(rows, cifti2.LabelAxis)
-    dtype = np.int32 if is_atlas else np.result_type(values.dtype, np.float32)
-    parts = {}
-    for side, structure in _surfaces(models).items():
-        if not 0 < models.nvertices[structure] <= _MAX_VERTICES:
-            raise FileError(
-                f"has a header that claims an impossible size, {models.nvertices[structure]:,} "
-                f"vertices; the limit is {_MAX_VERTICES:,}. The file is probably damaged."
-            )
-        here = models.name == structure
-        parts[side] = np.full(
-            (models.nvertices[structure], len(rows)), 0 if is_atlas else np.nan, dtype
-        )
-        parts[side][models.vertex[here]] = values[here]
+    surfaces, voxels = {}, {}
+    for model in columns.brain_models:
+        name = model.brain_structure.removeprefix("CIFTI_STRUCTURE_").lower()
+        own = values[model.index_offset : model.index_offset + model.index_count]
+        if model.model_type == "CIFTI_MODEL_TYPE_SURFACE":
+            surfaces[name] = _surface(model, own, is_atlas)
+        else:
+            indices = np.array(list(model.voxel_indices_ijk)).reshape(len(own), 3)
+            affine = columns.volume.transformation_matrix_voxel_indices_ijk_to_xyz
+            to_mm = 10.0 ** (affine.meter_exponent + 3)
+            voxels[name] = Voxels(own, indices, np.diag([to_mm] * 3 + [1]) @ affine.matrix)
+    parts = _hemispheres(surfaces)
+    if not parts and not voxels:
+        raise FileError("holds neither a left or right surface, nor voxels.")
     names = {int(key): str(entry[0]) for key, entry in rows.label[0].items()} if is_atlas else {}
     in_seconds = isinstance(rows, cifti2.SeriesAxis) and rows.unit == "SECOND" and rows.step > 0
     return Maps(
         parts,
         t_r=float(rows.step) if in_seconds else None,
-        labels=dict.fromkeys(parts, names) if names else {},
+        labels={UNSIDED: names} if names else {},
+        voxels=voxels,
         whole_brain=True,
     )
 
 
-def _surfaces(models: Any) -> dict[str, str]:
+def _surface(model: Any, values: AnyArray, is_atlas: bool) -> SomeVertices:
+    count, vertices = model.surface_number_of_vertices, np.array(list(model.vertex_indices))
+    return SomeVertices.checked(values, vertices, count, is_atlas)
+
+
+def _hemispheres(surfaces: dict[str, SomeVertices]) -> dict[str, Part]:
     """Pick each side's surface: the cortex, if the file has any."""
-    sided = [name for name in models.nvertices if side_of_structure(name) != UNSIDED]
-    chosen = [name for name in sided if "CORTEX" in name] or sided
-    if not chosen:
-        raise FileError("holds no left or right surface, only voxels, which cannot be used.")
-    return dict(sorted((side_of_structure(name), name) for name in chosen))
+    sided = [name for name in surfaces if side_of_structure(name) != UNSIDED]
+    chosen = [name for name in sided if "cortex" in name] or sided
+    by_side = {side_of_structure(name): surfaces[name] for name in chosen}
+    return {side: by_side[side] for side in sorted(by_side)}

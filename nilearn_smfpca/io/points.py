@@ -76,6 +76,11 @@ def project(
     return _project(as_points(points, what), geometry.joined, max_distance, what)
 
 
+def default_max_distance(mesh: Mesh) -> float:
+    """Return how far off the surface a point may lie, unless the user says otherwise."""
+    return float(max(1.5 * mesh.edge_lengths.mean(), 0.02 * np.sqrt(mesh.areas.sum())))
+
+
 def _by_side(points: Mapping[str, Any] | PolyMesh, what: str) -> dict[str, FloatArray]:
     if isinstance(points, PolyMesh):
         points = {side: part.coordinates for side, part in points.parts.items()}
@@ -86,9 +91,7 @@ def _project(
     points: FloatArray, mesh: Mesh, max_distance: float | None, what: str
 ) -> sparse.csr_array:
     mesh = mesh.without_degenerate_faces()
-    if max_distance is None:
-        mean_edge = np.linalg.norm(mesh.sides(), axis=2).mean()
-        max_distance = max(1.5 * mean_edge, 0.02 * np.sqrt(mesh.areas.sum()))
+    max_distance = max_distance or default_max_distance(mesh)
     basis, distances = locate(mesh, points)
     if (far := distances > max_distance).any():
         raise ValueError(

@@ -36,7 +36,7 @@ def about(subject: str) -> Iterator[None]:
         yield
     except (ValueError, TypeError, FileNotFoundError) as error:
         kind = next(k for k in (FileNotFoundError, TypeError, ValueError) if isinstance(error, k))
-        raise kind(f"{subject}: {error}") from error
+        raise kind(f"{subject}: {error}" if subject else str(error)) from error
 
 
 def check_same_mesh(maps: Maps, geometry: Geometry, with_coordinates: bool) -> None:

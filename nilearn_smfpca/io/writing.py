@@ -63,7 +63,7 @@ def save_surface_image(
     if not isinstance(img, SurfaceImage):
         raise TypeError(f"img must be a SurfaceImage, got {type(img).__name__}.")
     path, geometry = Path(path).expanduser(), as_geometry(img.mesh)
-    parts = {side: values.astype(np.float32) for side, values in read_maps(img).parts.items()}
+    parts = {side: np.asarray(values, np.float32) for side, values in read_maps(img).parts.items()}
     inside = geometry.split(mask_on(read_mask(mask), geometry))
     n_maps = next(iter(parts.values())).shape[1]
     names = (

@@ -86,7 +86,7 @@ def display_parts(geometry: Geometry, surf_mesh: Any, bg_map: Any) -> dict[str, 
             if np.array_equal(inflated.faces, mesh.faces):
                 mesh = inflated
                 if depth is None:
-                    (depth,) = read_maps(fsaverage5_file("sulc", side)).parts.values()
+                    depth = np.asarray(read_maps(fsaverage5_file("sulc", side)).parts[side])
         if given is not None:
             if side not in given.parts or given.parts[side].n_vertices != mesh.n_vertices:
                 raise ValueError(f"surf_mesh needs a {side} part of {mesh.n_vertices} vertices.")

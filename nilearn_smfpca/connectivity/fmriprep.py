@@ -1,6 +1,5 @@
 """Find the surface runs in an fMRIPrep derivatives folder."""
 
-import json
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -9,8 +8,9 @@ from typing import Any
 
 from nilearn.interfaces.fmriprep import load_confounds
 
+from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.io.maps import PathLike
-from nilearn_smfpca.io.runs import Run
+from nilearn_smfpca.io.sidecars import entities_of, sidecar_t_r
 from nilearn_smfpca.io.tables import read_table
 
 _PATTERNS = ("*_bold.func.gii", "*_bold.func.gii.gz", "*_bold.dtseries.nii")
@@ -95,11 +95,6 @@ def runs_from_fmriprep(
     return ids, [found[subject] for subject in ids]
 
 
-def _entities(path: Path, without: Sequence[str] = ()) -> dict[str, str]:
-    pairs = (part.partition("-") for part in path.name.split("_")[:-1])
-    return {key: value for key, _, value in pairs if key not in without}
-
-
 def _join(entities: Mapping[str, str]) -> str:
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
@@ -108,15 +103,15 @@ def _scans(subject: Path, wanted: dict[str, str]) -> tuple[list[list[Path]], lis
     """Group a subject's matching files by scan, and list what else it has."""
     scans, others = defaultdict(list), set()
     for path in sorted(path for pattern in _PATTERNS for path in subject.rglob("sub-" + pattern)):
-        entities = _entities(path)
+        entities = entities_of(path)
         if wanted.items() <= entities.items():
-            scans[_join(_entities(path, ("hemi", *_VERSION_ENTITIES)))].append(path)
+            scans[_join(entities_of(path, ("hemi", *_VERSION_ENTITIES)))].append(path)
         else:
             others.add(_join({key: entities.get(key, "none") for key in wanted}))
     # The same scan as both CIFTI and GIFTI is not two runs.
     groups = [[f for f in files if f.suffix == ".nii"] or files for files in scans.values()]
     for files in groups:
-        if len(versions := {_join(_entities(path, ["hemi"])) for path in files}) > 1:
+        if len(versions := {_join(entities_of(path, ["hemi"])) for path in files}) > 1:
             raise ValueError(
                 f"One scan has several versions: {', '.join(sorted(versions))}. Choose one with "
                 "filters, such as filters={'den': '91k'}."
@@ -129,15 +124,15 @@ def _run(files: list[Path], root: Path, confounds: Any) -> Run:
         raise ValueError(f"{empty[0].name} is empty, or a link to a file that is not there")
     img: Any = files[0]
     if img.suffix != ".nii":
-        by_hemi = {_entities(path).get("hemi"): path for path in files}
+        by_hemi = {entities_of(path).get("hemi"): path for path in files}
         img = {"left": by_hemi.get("L"), "right": by_hemi.get("R")}
         if missing := [side for side, path in img.items() if path is None]:
             raise ValueError(f"the {missing[0]} hemisphere is missing")
-    t_r = _repetition_time(files[0], root)
+    t_r = sidecar_t_r(files[0], root)
     if confounds is None:
         return Run(img, t_r=t_r)
 
-    scan = _join(_entities(files[0], ("hemi", *_VERSION_ENTITIES)))
+    scan = _join(entities_of(files[0], ("hemi", *_VERSION_ENTITIES)))
     names = [f"{scan}_desc-confounds_{suffix}.tsv" for suffix in ("timeseries", "regressors")]
     table = next((path for name in names if (path := files[0].with_name(name)).exists()), None)
     if table is None:
@@ -152,19 +147,6 @@ def _run(files: list[Path], root: Path, confounds: Any) -> Run:
     if absent := [name for name in confounds if name not in columns]:
         raise ValueError(f"its confounds file has no column {', '.join(absent)}")
     return Run(img, columns[list(confounds)], t_r=t_r)
-
-
-def _repetition_time(image: Path, root: Path) -> float | None:
-    """Read the most specific sidecar that applies to the image, as BIDS inheritance says."""
-    entities = _entities(image).items()
-    for folder in image.parents[: len(image.relative_to(root).parts)]:
-        sidecars = [*folder.glob("*_bold.json"), *folder.glob("*_bold.dtseries.json")]
-        for path in sorted(sidecars, key=lambda path: (-len(_entities(path)), path.name)):
-            if _entities(path).items() <= entities:
-                t_r = json.loads(path.read_text(encoding="utf-8-sig")).get("RepetitionTime")
-                if t_r is not None:
-                    return float(t_r)
-    return None
 
 
 def _warn_of_many_confounds(table: Path) -> None:

@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from joblib import Memory, Parallel, delayed, effective_n_jobs
 from nilearn.surface import SurfaceImage
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_memory
 
-from nilearn_smfpca._checks import check_choice, check_positive
-from nilearn_smfpca._correlation import Cleaning
-from nilearn_smfpca._seed_map import Job, process, seed_map
-from nilearn_smfpca._seeds import read_atlas, seed_from_atlas, seed_from_mask, seed_from_vertex
+from nilearn_smfpca._checks import check_choice, check_positive, listed
+from nilearn_smfpca._progress import progress_bar
 from nilearn_smfpca._typing import AnyArray, FloatArray
+from nilearn_smfpca.connectivity.cleaning import Cleaning
+from nilearn_smfpca.connectivity.runs import Run, runs_by_subject
+from nilearn_smfpca.connectivity.seeds import Seed, SeedOptions, find_seed, read_atlas
+from nilearn_smfpca.connectivity.subject import Job, process, seed_maps
 from nilearn_smfpca.core.threads import threads
 from nilearn_smfpca.io.geometry import NO_MESH, as_geometry
-from nilearn_smfpca.io.images import IMAGE_TYPES, read_maps
+from nilearn_smfpca.io.images import read_maps
 from nilearn_smfpca.io.maps import SIDES, side_of_name
 from nilearn_smfpca.io.masks import mask_on, read_mask
-from nilearn_smfpca.io.runs import Run
-from nilearn_smfpca.io.subjects import about, as_subjects, check_same_mesh
+from nilearn_smfpca.io.subjects import about, check_same_mesh
 
 # Keeps Fisher's z finite, and the same for all subjects, where a vertex is its own seed.
 _MAX_CORRELATION = 1 - 1e-10
@@ -37,22 +38,29 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
     """Turn each subject's resting-state time series into a seed connectivity map.
 
     The map is the Pearson correlation of each vertex with the mean series of the seed's
-    valid vertices, after the cleaning of :func:`nilearn.signal.clean`. A vertex that is
-    constant or not finite before cleaning, in any run, is NaN.
+    valid members, after cleaning. With a filter, censored ends are cut and the gaps
+    interpolated; then come detrending, the filter, censoring, and the regression of the
+    confounds treated alike. Without one, the trend and the confounds are regressed out on the
+    kept frames. A vertex that is constant or not finite there, in any run, is NaN.
 
     Parameters
     ----------
-    seed : mask, label file, int, str or list
-        A boolean image, array or file; one or more values or names of ``atlas``; or, with
-        ``radius``, a vertex index.
+    seed : mask, label file, int, str, list or (x, y, z), default=None
+        A boolean image, array or file; one or more values or names of ``atlas``; a structure
+        of the runs' CIFTI files, such as "amygdala_left"; or, with ``radius``, a vertex index
+        or a coordinate. None if each :class:`Run` has a ``seed_series``.
     atlas : SurfaceImage, file, pair of files or array, default=None
         A parcellation, or the result of ``fetch_atlas_surf_destrieux``. Of a file with
-        several maps the first is used.
+        several maps the first is used. A CIFTI atlas's regions include their voxels.
     hemi : {"left", "right", "both"}, default=None
         The seed's side; required for a label that is on both. With "left" or "right", a
         vertex index counts within that hemisphere.
     radius : float, default=None
-        The geodesic radius around the seed vertex, in mesh units.
+        The geodesic radius around the seed vertex, or the one nearest to the coordinate, in
+        mesh units.
+    max_distance : float, default=None
+        How far a coordinate may lie from that vertex. By default as for :class:`SMFPCA`,
+        which is 8 mm on a whole cortex.
     labels : list, dict or DataFrame, default=None
         Names for an atlas that has none: a list indexed by value, ``{value: name}``, or a
         table with the columns "index" and "name".
@@ -73,11 +81,11 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         A list of 1-D images, which carry the mesh on to :class:`SMFPCA`, or an array of
         subjects by vertices.
     memory : path or joblib.Memory, default=None
-        Where to cache the maps. A file that changes is read again.
+        Where to cache the maps. They are computed again when a file or this package changes.
     n_jobs : int, default=None
         Subjects processed at once, through joblib. Each worker holds one run.
     verbose : int, default=0
-        If positive, print progress.
+        If positive, print a progress bar. A terminal shows one for long work in any case.
 
     Attributes
     ----------
@@ -94,11 +102,12 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        seed: Any,
+        seed: Any = None,
         *,
         atlas: Any = None,
         hemi: str | None = None,
         radius: float | None = None,
+        max_distance: float | None = None,
         labels: Any = None,
         mesh: Any = None,
         mask: Any = None,
@@ -116,6 +125,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         self.atlas = atlas
         self.hemi = hemi
         self.radius = radius
+        self.max_distance = max_distance
         self.labels = labels
         self.mesh = mesh
         self.mask = mask
@@ -145,7 +155,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             The fitted transformer.
         """
         self._check_parameters()
-        first = None if X is None else _runs(_subjects(X)[0], 0)[0].img
+        first = None if X is None else runs_by_subject(X)[0][0].img
         mask = read_mask(self.mask)
         carriers = (
             self.mesh,
@@ -160,22 +170,8 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
                 _sides(first) or [each for each in SIDES if each == self.hemi]
             )
 
-        if self.radius is not None:
-            seed = seed_from_vertex(self.seed, self.radius, self.hemi, geometry)
-        elif self.atlas is not None:
-            atlas = read_atlas(self.atlas, self.labels)
-            seed = seed_from_atlas(self.seed, atlas, self.hemi, geometry)
-        else:
-            seed = seed_from_mask(self.seed, self.hemi, geometry)
-        inside = mask_on(mask, geometry)
-        if not (seed & inside).any():
-            cause = (
-                "it lies outside the mask, as in the medial wall"
-                if seed.any()
-                else "it has no vertex"
-            )
-            raise ValueError(f"The seed is empty: {cause}. Choose another seed.")
-        self._geometry, self._seed, self._inside = geometry, seed & inside, inside
+        self._geometry, self._inside = geometry, mask_on(mask, geometry)
+        self._seed = self._find_seeds({None: self.seed})[None]
         self._mesh_from_images = self.mesh is None and isinstance(first, SurfaceImage)
         return self
 
@@ -195,29 +191,29 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             As ``output`` says.
         """
         check_is_fitted(self)
-        subjects = [self._prepare(subject, index) for index, subject in enumerate(_subjects(X))]
-        cleaning = Cleaning(bool(self.detrend), self.low_pass, self.high_pass)
-        job = Job(self._geometry, self._seed, cleaning)
-        memory = self.memory
-        memory = (
-            Memory(memory, verbose=0) if isinstance(memory, os.PathLike) else check_memory(memory)
-        )
-        compute = memory.cache(seed_map, ignore=["name"])
-        progress = len(subjects) if self.verbose > 0 else 0
-        # Several threads that each ran BLAS on all cores would slow each other down.
-        with threads(1) if effective_n_jobs(self.n_jobs) > 1 else nullcontext():
-            maps = Parallel(self.n_jobs, prefer="threads")(
-                delayed(process)(compute, job, runs, index, progress)
-                for index, runs in enumerate(subjects)
-            )
-        for values in maps:
-            values[~self._inside] = np.nan
-            if self.fisher_z:
-                np.arctanh(np.clip(values, -_MAX_CORRELATION, _MAX_CORRELATION), out=values)
-        if self.output == "array":
-            return np.array(maps)
-        mesh = self._geometry.polymesh()
-        return [SurfaceImage(mesh, self._geometry.split(values)) for values in maps]
+        return self._maps(X, {None: self._seed})[0]
+
+    def transform_seeds(self, X: Any, seeds: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Compute the maps of several seeds, reading and cleaning each run once.
+
+        Parameters
+        ----------
+        X : sequence
+            The subjects, as for :meth:`transform`.
+        seeds : dict
+            ``{name: seed}``. A seed is read with the mapper's ``atlas``, ``hemi`` and
+            ``radius``, unless it brings its own, as in ``{"seed": 30, "hemi": "right"}``.
+            None stands for each run's ``seed_series``.
+
+        Returns
+        -------
+        maps : dict
+            For each name, what :meth:`transform` would return for that seed.
+        """
+        check_is_fitted(self)
+        if not isinstance(seeds, Mapping) or not seeds:
+            raise ValueError(f"seeds must be a dict of {{name: seed}}, not empty; got {seeds!r}.")
+        return dict(zip(seeds, self._maps(X, self._find_seeds(seeds)), strict=True))
 
     def fit_transform(self, X: Any, y: Any = None) -> list[SurfaceImage] | FloatArray:
         """Fit, and compute one map per subject. ``X`` may be an iterator."""
@@ -236,7 +232,8 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
     def seed_img_(self) -> SurfaceImage:
         """The seed's vertices, as a boolean image."""
         check_is_fitted(self)
-        return self._geometry.image(self._seed)
+        vertices = np.zeros_like(self._inside) if self._seed is None else self._seed.vertices
+        return self._geometry.image(vertices)
 
     @property
     def mask_img_(self) -> SurfaceImage:
@@ -255,7 +252,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
     def _check_parameters(self) -> None:
         check_choice(self.hemi, "hemi", (None, *SIDES, "both"))
         check_choice(self.output, "output", ("images", "array"))
-        for name in ("low_pass", "high_pass", "t_r", "radius"):
+        for name in ("low_pass", "high_pass", "t_r", "radius", "max_distance"):
             if getattr(self, name) is not None:
                 check_positive(getattr(self, name), name, allow_zero=name == "radius")
         if self.low_pass and self.high_pass and self.high_pass >= self.low_pass:
@@ -266,38 +263,66 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         if self.atlas is not None and self.radius is not None:
             raise ValueError("A seed is a region of atlas or a vertex with a radius, not both.")
 
-    def _prepare(self, subject: Any, index: int) -> list[Run]:
+    def _find_seeds(self, seeds: Mapping[Any, Any]) -> dict[Hashable, Seed | None]:
+        atlas = None if self.atlas is None else read_atlas(self.atlas, self.labels)
+        common = SeedOptions(atlas, self.hemi, self.radius, self.max_distance)
+        found: dict[Hashable, Seed | None] = dict.fromkeys(seeds)
+        for name, seed in seeds.items():
+            with about("" if name is None else f"Seed {name!r}"):
+                options = common
+                if isinstance(seed, Mapping) and "seed" in seed:
+                    seed, options = seed["seed"], common.overridden(seed)
+                if seed is not None:
+                    found[name] = find_seed(seed, options, self._geometry, self._inside)
+        return found
+
+    def _maps(self, X: Any, seeds: dict[Hashable, Seed | None]) -> list[Any]:
+        """Return each seed's maps, in the form that ``output`` asks for."""
+        cleaning = Cleaning(bool(self.detrend), self.low_pass, self.high_pass)
+        job, memory = Job(self._geometry, seeds, cleaning), self.memory
+        is_path = isinstance(memory, os.PathLike)
+        memory = Memory(memory, verbose=0) if is_path else check_memory(memory)
+        compute = memory.cache(seed_maps, ignore=["name"])
+        tasks = []
+        for index, runs in enumerate(runs_by_subject(X)):
+            with about(name := f"Subject {index}"):
+                tasks.append(delayed(process)(compute, job, list(map(self._prepare, runs)), name))
+
+        maps, notes = np.empty((len(seeds), len(tasks), self._geometry.n_vertices)), []
+        # Several threads that each ran BLAS on all cores would slow each other down.
+        serial_blas = threads(1) if effective_n_jobs(self.n_jobs) > 1 else nullcontext()
+        with serial_blas, progress_bar("[RSFCMapper] subject", len(tasks), self.verbose) as bar:
+            for index, (values, warned) in enumerate(_as_they_finish(tasks, self.n_jobs)):
+                maps[:, index] = values
+                notes += warned
+                bar.update()
+        if notes:
+            warnings.warn(listed(notes, "\n"), stacklevel=3)
+        maps[..., ~self._inside] = np.nan
+        if self.fisher_z:
+            np.arctanh(np.clip(maps, -_MAX_CORRELATION, _MAX_CORRELATION, out=maps), out=maps)
+        if self.output == "array":
+            return list(maps)
+        mesh = self._geometry.polymesh()
+        return [[SurfaceImage(mesh, self._geometry.split(row)) for row in each] for each in maps]
+
+    def _prepare(self, run: Run) -> Run:
         """Check an image's mesh and drop it, so that it is neither hashed nor sent to workers."""
-        runs = []
-        for run in _runs(subject, index):
-            img = run.img
-            if isinstance(img, SurfaceImage):
-                img = read_maps(img)
-                if self._mesh_from_images:
-                    with about(f"Subject {index}"):
-                        check_same_mesh(img, self._geometry, with_coordinates=True)
-                img = replace(img, mesh=None)
-            runs.append(replace(run, img=img, t_r=self.t_r if run.t_r is None else run.t_r))
-        return runs
+        img = run.img
+        if isinstance(img, SurfaceImage):
+            img = read_maps(img)
+            if self._mesh_from_images:
+                check_same_mesh(img, self._geometry, with_coordinates=True)
+            img = replace(img, mesh=None)
+        return replace(run, img=img, t_r=self.t_r if run.t_r is None else run.t_r)
 
 
-def _subjects(X: Any) -> list[Any]:
-    subjects = as_subjects(X, (*IMAGE_TYPES, Run))
-    if subjects is None and (isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "iuf"):
-        raise ValueError("X must have one time series per subject. Put a single one in a list.")
-    return subjects or list(X.iloc[:, 0] if isinstance(X, pd.DataFrame) else X)
-
-
-def _runs(subject: Any, index: int) -> list[Run]:
-    is_list = isinstance(subject, list | tuple) or (
-        isinstance(subject, np.ndarray) and subject.dtype.kind in "OU"
-    )
-    runs = [
-        run if isinstance(run, Run) else Run(run) for run in (subject if is_list else [subject])
-    ]
-    if not runs:
-        raise ValueError(f"Subject {index} has no run. Remove it from X.")
-    return runs
+def _as_they_finish(tasks: list[Any], n_jobs: int | None) -> Iterable[Any]:
+    try:
+        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # some of joblib's backends can only return all results at once
+        parallel = Parallel(n_jobs, prefer="threads")
+    return parallel(tasks)
 
 
 def _sides(source: Any) -> list[str]:

@@ -1,0 +1,156 @@
+"""What is done to a run's series before they are correlated.
+
+With a filter: cut censored ends, interpolate the gaps, detrend, filter, censor, and regress
+out the confounds treated alike. Without one: regress on the kept frames, at their true times.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from nilearn_smfpca._checks import check_positive
+from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
+from nilearn_smfpca.connectivity.filtering import GapFiller, ZeroPhaseFilter, butterworth
+from nilearn_smfpca.core.threads import slices
+
+# What is left of a confound must exceed its rounding errors, or it is redundant. Those are at
+# least this share of its variation, which also covers text files of eight digits.
+_LEAST_ROUNDING, _ROUNDING_MARGIN = 1e-8, 4
+_FRAMES_IN_CACHE = 128
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """What is done to every run."""
+
+    detrend: bool
+    low_pass: float | None
+    high_pass: float | None
+
+    @property
+    def filters(self) -> bool:
+        """Whether there is a cutoff."""
+        return bool(self.low_pass or self.high_pass)
+
+
+class Cleaner:
+    """The cleaning of one run. Cleaned series are columns, with 0 at the censored frames."""
+
+    def __init__(
+        self, cleaning: Cleaning, confounds: FloatArray, kept: IntArray, t_r: float | None
+    ) -> None:
+        self.filters = cleaning.filters
+        self._filter = _checked_filter(cleaning, t_r, kept) if cleaning.filters else None
+        if len(kept) < 3:
+            raise ValueError(f"Too few frames: {len(kept)} are kept. Leave this run out.")
+        self._span = slice(kept[0], kept[-1] + 1)
+        self._kept = kept - kept[0]
+        self.n_frames = int(self._kept[-1]) + 1
+        self._censored = np.setdiff1d(np.arange(self.n_frames), self._kept)
+        self._fill_gaps = GapFiller(self._kept) if self._filter else None
+
+        times = np.linspace(-1, 1, self.n_frames)[:, None]
+        # A filter must not see the trend. Without one it is simply a regressor.
+        self._line = times / np.linalg.norm(times) if cleaning.detrend and self._filter else None
+        trends = times ** np.arange(2 if cleaning.detrend and not self._filter else 1)
+        self.nuisance = self._nuisance_basis(trends[self._kept], confounds)
+
+        n_removed = self.nuisance.shape[1]
+        # A filter can hide that the confounds alone would use up every frame.
+        n_independent = np.linalg.matrix_rank(confounds[kept]) if confounds.size else 0
+        if len(kept) < max(n_independent + 1, n_removed) + 2:
+            raise ValueError(
+                f"Too few frames: {len(kept)} are kept, and removing {confounds.shape[1]} "
+                "confounds leaves nothing to correlate. Use fewer confounds, censor less, or "
+                "leave this run out."
+            )
+        self.freedom = len(kept) * _share_of_spectrum(cleaning, t_r) - n_removed
+
+    def filtered(self, series: AnyArray) -> tuple[FloatArray, FloatArray]:
+        """Do all but the regression to rows of frames. Also return their sums of squares before.
+
+        A series that is constant over the kept frames becomes exactly 0.
+        """
+        before, after = self._filter.margins if self._filter else (0, 0)
+        work = np.empty((before + self.n_frames + after, len(series)), order="C" if before else "F")
+        frames = work[before : before + self.n_frames]
+        series = series[:, self._span].T
+        first = series[0].astype(float)
+        slabs = slices(self.n_frames, _FRAMES_IN_CACHE if self._filter else self.n_frames)
+        for slab in slabs:
+            frames[slab] = series[slab]
+            frames[slab] -= first
+        frames[self._censored] = 0
+        squares = column_squares(frames)
+        if self._filter and self._fill_gaps:
+            self._fill_gaps(frames)
+            if self._line is not None:
+                slopes = self._line.T @ frames
+                for slab in slabs:
+                    frames[slab] -= self._line[slab] * slopes
+            self._filter(work)
+            frames[self._censored] = 0
+        return frames, squares
+
+    def residuals(self, filtered: FloatArray) -> FloatArray:
+        """Regress out the mean, the trend and the confounds."""
+        for _ in range(2):  # the second time removes the rounding errors of the first
+            filtered = filtered - self.nuisance @ (self.nuisance.T @ filtered)
+        return filtered
+
+    def _nuisance_basis(self, trends: FloatArray, confounds: FloatArray) -> FloatArray:
+        """Find an orthonormal basis of the trends and of the confounds that are not redundant."""
+        trends = np.linalg.qr(trends)[0]
+        rounding = _rounding(confounds[self._span][self._kept])
+        treated = self.filtered(confounds.T)[0][self._kept] / rounding
+        treated -= trends @ (trends.T @ treated)
+        if treated.size:
+            directions, sizes, _ = linalg.qr(treated, mode="economic", pivoting=True)
+            treated = directions[:, np.abs(np.diag(sizes)) > _ROUNDING_MARGIN]
+        on_kept = np.linalg.qr(np.hstack([trends, treated]))[0]
+        basis = np.zeros((self.n_frames, on_kept.shape[1]))
+        basis[self._kept] = on_kept
+        return basis
+
+
+def column_squares(columns: FloatArray) -> FloatArray:
+    """Return the sum of squares of each column."""
+    return np.einsum("ij,ij->j", columns, columns)
+
+
+def _rounding(columns: FloatArray) -> FloatArray:
+    """Estimate the norm of each column's rounding errors, in single precision if it was so."""
+    with np.errstate(over="ignore"):
+        is_single = np.all(columns == columns.astype(np.float32), axis=0)
+    is_exact = np.all(columns == np.round(columns), axis=0)
+    precision = np.where(is_single & ~is_exact, np.finfo(np.float32).eps / 4, np.finfo(float).eps)
+    size, variation = np.linalg.norm([columns, columns - columns.mean(axis=0)], axis=1)
+    return np.where(size > 0, np.maximum(precision * size, _LEAST_ROUNDING * variation), 1)
+
+
+def _share_of_spectrum(cleaning: Cleaning, t_r: float | None) -> float:
+    if not cleaning.filters or t_r is None:
+        return 1.0
+    nyquist = 0.5 / t_r
+    return ((cleaning.low_pass or nyquist) - (cleaning.high_pass or 0)) / nyquist
+
+
+def _checked_filter(cleaning: Cleaning, t_r: float | None, kept: IntArray) -> ZeroPhaseFilter:
+    if t_r is None:
+        raise ValueError("Filtering needs the repetition time (TR). Give t_r to RSFCMapper or Run.")
+    check_positive(t_r, "t_r")
+    highest = cleaning.low_pass or cleaning.high_pass or 0
+    if highest >= 0.5 / t_r:
+        raise ValueError(
+            f"The filter's cutoff of {highest} Hz is not below the Nyquist frequency, "
+            f"{0.5 / t_r:.4g} Hz at t_r={t_r}. Lower it, and check that t_r is in seconds."
+        )
+    chosen = butterworth(cleaning.high_pass, cleaning.low_pass, float(t_r))
+    span = int(np.ptp(kept)) + 1 if len(kept) else 0
+    if span <= chosen.padding:
+        raise ValueError(
+            f"Too few frames for the filter: the run spans {span}, and needs more than "
+            f"{chosen.padding}. Leave this run out, or do not filter."
+        )
+    return chosen

@@ -1,0 +1,51 @@
+"""Correlate cleaned series with seeds, a few vertices at a time."""
+
+import numpy as np
+
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
+from nilearn_smfpca.connectivity.cleaning import Cleaner, column_squares
+from nilearn_smfpca.core.threads import slices
+
+_SERIES_AT_ONCE = 200
+_NOTHING_LEFT = 1e-20  # of a series' sum of squares: the rest is rounding errors
+_CANCELLATION = 1e-6  # a difference of squares below this share has lost too many digits
+
+
+def has_signal(kept_frames: AnyArray) -> BoolArray:
+    """Mark the rows that are finite and vary."""
+    varies = (kept_frames != kept_frames[:, :1]).any(axis=1)
+    return varies & np.isfinite(kept_frames).all(axis=1)
+
+
+def clean_seeds(series: FloatArray, cleaner: Cleaner) -> FloatArray:
+    """Turn rows of seed series into cleaned columns of unit length; NaN if nothing is left."""
+    filtered, before = cleaner.filtered(series)
+    cleaned = cleaner.residuals(filtered)
+    return cleaned / _lengths(column_squares(cleaned), before)
+
+
+def correlate(series: AnyArray, seeds: FloatArray, cleaner: Cleaner) -> FloatArray:
+    """Return Pearson's r, (n_seeds, n_series), with NaN for a series without a signal.
+
+    The seeds are orthogonal to the nuisance, so the regression only changes a series' length.
+    One product gives all that is needed.
+    """
+    n_seeds = seeds.shape[1]
+    probes = np.vstack([seeds.T, cleaner.nuisance.T])
+    correlations = np.empty((n_seeds, len(series)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        for rows in slices(len(series), _SERIES_AT_ONCE):
+            filtered, before = cleaner.filtered(series[rows])
+            products = probes @ filtered
+            total = column_squares(filtered) if cleaner.filters else before
+            left = total - column_squares(products[n_seeds:])
+            if (inexact := left < _CANCELLATION * total).any():
+                cleaned = cleaner.residuals(filtered[:, inexact])
+                left[inexact] = column_squares(cleaned)
+                products[:n_seeds, inexact] = seeds.T @ cleaned
+            correlations[:, rows] = products[:n_seeds] / _lengths(left, before)
+    return correlations
+
+
+def _lengths(squares: FloatArray, before: FloatArray) -> FloatArray:
+    return np.sqrt(np.where(squares > _NOTHING_LEFT * before, squares, np.nan))

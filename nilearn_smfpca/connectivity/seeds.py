@@ -1,0 +1,239 @@
+"""Find the vertices and voxels of a seed, however it is given."""
+
+import difflib
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca._checks import check_choice, check_positive
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
+from nilearn_smfpca.connectivity.voxels import AtlasVoxels, structures_named
+from nilearn_smfpca.fem.geodesic import geodesic_disc
+from nilearn_smfpca.io.geometry import Geometry
+from nilearn_smfpca.io.images import IMAGE_TYPES, parts_on, read_maps
+from nilearn_smfpca.io.maps import SIDES, UNSIDED, Maps
+from nilearn_smfpca.io.points import default_max_distance
+
+
+@dataclass(frozen=True)
+class Seed:
+    """What is averaged: vertices, the voxels at some positions, and whole structures."""
+
+    vertices: BoolArray
+    voxels: FloatArray = field(default_factory=lambda: np.empty((0, 3)))
+    structures: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class SeedOptions:
+    """The parameters that say what a seed means."""
+
+    atlas: Maps | None
+    hemi: str | None
+    radius: float | None
+    max_distance: float | None
+
+    def overridden(self, own: Mapping[str, Any]) -> "SeedOptions":
+        """Apply one seed's own options. Its atlas or its radius replaces both of the mapper's."""
+        for key in own:
+            check_choice(key, "A seed's key", ("seed", "atlas", "labels", "hemi", "radius"))
+        options = replace(self, hemi=own.get("hemi", self.hemi))
+        check_choice(options.hemi, "hemi", (None, *SIDES, "both"))
+        if own.get("radius") is not None:
+            check_positive(own["radius"], "radius", allow_zero=True)
+        if "atlas" not in own and "radius" not in own:
+            return options
+        atlas = None if own.get("atlas") is None else read_atlas(own["atlas"], own.get("labels"))
+        return replace(options, atlas=atlas, radius=own.get("radius"))
+
+
+def find_seed(seed: Any, options: SeedOptions, geometry: Geometry, inside: BoolArray) -> Seed:
+    """Resolve any form of seed, and keep its vertices that are inside the mask."""
+    names = list(seed) if isinstance(seed, list | tuple) else [seed]
+    is_mask = not isinstance(seed, str) and (
+        isinstance(seed, IMAGE_TYPES) or np.asarray(seed).dtype == bool
+    )
+    if options.radius is not None and not (is_mask or isinstance(seed, str)):
+        centre = _centre(seed, options, geometry)
+        found = Seed(geodesic_disc(geometry.joined, centre, options.radius))
+    elif options.atlas is not None and not is_mask:
+        found = _from_atlas(seed, options.atlas, options.hemi, geometry)
+    elif not _is_file(seed) and names and all(structures_named(n, options.hemi) for n in names):
+        structures = {each for name in names for each in structures_named(name, options.hemi)}
+        found = Seed(np.zeros_like(inside), structures=tuple(sorted(structures)))
+    else:
+        found = _from_mask(seed, options.hemi, geometry)
+    if not ((found.vertices & inside).any() or len(found.voxels) or found.structures):
+        outside = "it lies outside the mask, as in the medial wall"
+        cause = outside if found.vertices.any() else "it has no vertex"
+        raise ValueError(f"The seed is empty: {cause}. Choose another seed.")
+    return replace(found, vertices=found.vertices & inside)
+
+
+def read_atlas(atlas: Any, labels: Any) -> Maps:
+    """Read an atlas and its names. What nilearn's surface atlas fetcher returns is accepted."""
+    if isinstance(atlas, Mapping) and "map_left" in atlas:
+        labels = atlas.get("labels") if labels is None else labels
+        atlas = {side: atlas[f"map_{side}"] for side in SIDES}
+    maps = read_maps(atlas, "The atlas")
+    if labels is None:
+        return maps
+    if isinstance(labels, pd.DataFrame):
+        labels = dict(zip(labels["index"], labels["name"], strict=True))
+    pairs = labels.items() if isinstance(labels, Mapping) else enumerate(labels)
+    names = {int(key): name.decode() if isinstance(name, bytes) else name for key, name in pairs}
+    return replace(maps, labels={UNSIDED: names})
+
+
+def _centre(seed: Any, options: SeedOptions, geometry: Geometry) -> int:
+    """Find the vertex with an index, which counts within ``hemi``, or nearest to a point."""
+    candidates = np.flatnonzero(_on_side(geometry, options.hemi))
+    if isinstance(seed, Integral) and 0 <= int(seed) < len(candidates):
+        return int(candidates[int(seed)])
+    point = np.asarray(seed)
+    if point.shape != (3,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
+        raise ValueError(
+            f"With a radius, seed must be one vertex index from 0 to {len(candidates) - 1}, or a "
+            f"coordinate (x, y, z); got {seed!r}."
+        )
+    distances = np.linalg.norm(geometry.joined.coords[candidates] - point, axis=1)
+    limit = options.max_distance or default_max_distance(geometry.joined)
+    if distances.min() > limit:
+        surface = f"{options.hemi} hemisphere" if options.hemi in SIDES else "surface"
+        raise ValueError(
+            f"The seed {tuple(point.tolist())} is far from the {surface}: {distances.min():.3g} "
+            f"mesh units away, where the tolerance is {limit:.3g}. Check that it is in the mesh's "
+            "space, or raise max_distance. For a deep seed name a structure of a CIFTI file, or "
+            "give Run(..., seed_series=...)."
+        )
+    return int(candidates[distances.argmin()])
+
+
+def _is_file(seed: Any) -> bool:
+    return isinstance(seed, str) and (bool(re.search(r"[./\\]", seed)) or os.path.exists(seed))
+
+
+def _from_mask(seed: Any, hemi: str | None, geometry: Geometry) -> Seed:
+    """Take the places where an image, an array or a file is finite and not zero."""
+    is_name = isinstance(seed, str) and not _is_file(seed)
+    is_numbers = not isinstance(seed, IMAGE_TYPES) and np.asarray(seed).dtype != bool
+    hemisphere = min(mesh.n_vertices for mesh in geometry.parts.values())
+    if is_name or (is_numbers and np.size(seed) < hemisphere):
+        raise ValueError(
+            f"seed={seed!r} is not a mask, a file or a CIFTI structure such as 'amygdala_left'. "
+            "For a region's name or value give atlas=; for a vertex or a coordinate give radius=."
+        )
+    maps = read_maps(seed, "The seed")
+    voxels = AtlasVoxels.of(maps)
+    values = np.concatenate([_region_values(maps, hemi, geometry), voxels.values])
+    marked = np.isfinite(values) & (values != 0)
+    if len(np.unique(values[marked])) > 1:
+        raise ValueError(
+            f"{maps.name} is not a mask: it has several non-zero values. To pick regions from "
+            "it, give it as atlas= and their values or names as seed."
+        )
+    return _as_seed(marked & _allowed(geometry, voxels, hemi), voxels, geometry)
+
+
+def _from_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) -> Seed:
+    """Take one or more regions, given by value or by name. Vertices come before voxels."""
+    voxels = AtlasVoxels.of(atlas)
+    values = np.concatenate([_region_values(atlas, hemi, geometry), voxels.values])
+    sides = np.concatenate([geometry.sides, voxels.sides])
+    marked = np.zeros(len(values), dtype=bool)
+    structures: list[str] = []
+    for label in seed if np.ndim(seed) == 1 else [seed]:
+        if isinstance(label, str):
+            region = _named_region(label, atlas, values, sides)
+        elif isinstance(label, Real):
+            region = values == label
+        else:
+            raise TypeError(f"With an atlas, seed must be its values or names, got {label!r}.")
+        if region is None:
+            structures += structures_named(label, hemi) or _refuse_name(label, atlas)
+            continue
+        if hemi is None and set(sides[region]) >= set(SIDES):
+            raise ValueError(
+                f"The label {label!r} is on both hemispheres. Choose with hemi='left', 'right' "
+                "or 'both'."
+            )
+        region &= _allowed(geometry, voxels, hemi)
+        if not region.any():
+            where = f" on the {hemi} hemisphere" if hemi in SIDES else ""
+            raise ValueError(
+                f"The seed is empty: the atlas has no vertex labelled {label!r}{where}."
+            )
+        marked |= region
+    return replace(_as_seed(marked, voxels, geometry), structures=tuple(sorted(set(structures))))
+
+
+def _as_seed(marked: BoolArray, voxels: AtlasVoxels, geometry: Geometry) -> Seed:
+    return Seed(marked[: geometry.n_vertices], voxels.centres[marked[geometry.n_vertices :]])
+
+
+def _allowed(geometry: Geometry, voxels: AtlasVoxels, hemi: str | None) -> BoolArray:
+    """Mark the vertices and the voxels that ``hemi`` does not rule out."""
+    other = {"left": "right", "right": "left"}.get(hemi or "", "")
+    on_surface = geometry.sides != other if len(voxels.sides) else _on_side(geometry, hemi)
+    return np.concatenate([on_surface, voxels.sides != other])
+
+
+def _named_region(name: str, atlas: Maps, values: AnyArray, sides: AnyArray) -> BoolArray | None:
+    """Mark where the atlas has a name, or return None if its tables lack it."""
+    region, is_known = np.zeros(len(values), dtype=bool), False
+    for side in (*SIDES, UNSIDED):
+        # CIFTI atlases put the side before the name, as in L_precuneus.
+        table = atlas.names_on(side).items()
+        keys = [key for key, each in table if name in (each, re.sub("^[LR]_", "", each))]
+        region |= np.isin(values, keys) & (sides == side)
+        is_known |= bool(keys)
+    return region if is_known else None
+
+
+def _refuse_name(name: str, atlas: Maps) -> NoReturn:
+    known = {each.lower(): each for table in atlas.labels.values() for each in table.values()}
+    if not known:
+        raise ValueError(
+            f"The atlas has no region names, so {name!r} cannot be found. Give them as labels=, "
+            "or give the region's value."
+        )
+    near = [each for each in known if name.lower() in each]
+    near += difflib.get_close_matches(name.lower(), known, n=5, cutoff=0.5)
+    shown = ", ".join(repr(known[each]) for each in list(dict.fromkeys(near or known))[:5])
+    advice = f"Did you mean {shown}?" if near else f"Its names include {shown}."
+    raise ValueError(f"The atlas has no region named {name!r}. {advice}")
+
+
+def _region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> AnyArray:
+    """Return the first map, with NaN on a hemisphere that it does not cover."""
+    sides = list(maps.parts)
+    if not sides:
+        return np.full(geometry.n_vertices, np.nan)
+    if sides == [UNSIDED] and (
+        maps.are_indices or geometry.n_vertices not in maps.parts[UNSIDED].shape
+    ):
+        sizes = [mesh.n_vertices for mesh in geometry.parts.values()]
+        if hemi in SIDES:
+            sides = [hemi]
+        elif len(sizes) > 1 and (maps.are_indices or len(maps.parts[UNSIDED]) in sizes):
+            raise ValueError(f"{maps.name} covers one hemisphere. Say which, with hemi=.")
+    covered = geometry.narrowed_to(sides) if geometry.is_sided else geometry
+    parts = parts_on(maps, covered, is_region=True)
+    return np.concatenate(
+        [
+            parts[side][:, 0] if side in parts else np.full(mesh.n_vertices, np.nan)
+            for side, mesh in geometry.parts.items()
+        ]
+    )
+
+
+def _on_side(geometry: Geometry, hemi: str | None) -> BoolArray:
+    if hemi in SIDES and hemi not in geometry.parts:
+        raise ValueError(f"hemi={hemi!r}, but the data have no {hemi} hemisphere.")
+    return (geometry.sides == hemi) | (hemi not in SIDES)
