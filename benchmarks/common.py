@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nilearn_smfpca import clear_cache
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.io.geometry import as_geometry
 
@@ -72,6 +74,16 @@ def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
         return result, float("nan")
     peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
     return result, int(peak[1]) * 1024 / 1e9
+
+
+def allocated(function: Callable[..., Any], *args: Any) -> float:
+    """Return the most GB that a call allocates. Pages of a mapped file do not count."""
+    clear_cache()
+    tracemalloc.start()
+    function(*args)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e9
 
 
 def publish(name: str, rows: list[dict[str, Any]]) -> None:

@@ -1,13 +1,12 @@
 """Time and memory for many subjects and for large meshes."""
 
 import tempfile
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import cold, cortex, joined, publish, timed, write_cohort
-from nilearn_smfpca import SMFPCA, RSFCMapper, clear_cache, datasets, save_surface_image
+from benchmarks.common import allocated, cold, cortex, joined, publish, timed, write_cohort
+from nilearn_smfpca import SMFPCA, RSFCMapper, datasets, save_surface_image
 from nilearn_smfpca.fem.location import locate
 
 LEFT, BOTH = ("left",), ("left", "right")
@@ -24,16 +23,6 @@ CASES = [
 def fit(meshes: dict, path: Path, mapped: bool, fwhm: float | None) -> float:
     """Time one fit."""
     return timed(SMFPCA(mesh=meshes, fwhm=fwhm).fit, np.load(path, "r" if mapped else None))
-
-
-def allocated(function, *args) -> float:
-    """Return the most GB that a call allocates. Pages of a mapped file do not count."""
-    clear_cache()
-    tracemalloc.start()
-    function(*args)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e9
 
 
 def map_cohort(path: Path, n_subjects: int) -> float:

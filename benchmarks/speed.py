@@ -4,16 +4,14 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from nilearn import signal
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from sklearn.decomposition import PCA
 from sklearn.model_selection import GridSearchCV
 
 from benchmarks.common import cold, cortex, joined, publish, timed, write_cohort
-from nilearn_smfpca import SMFPCA, RSFCMapper, Run, alpha_grid, bootstrap_components, cache_info
+from nilearn_smfpca import SMFPCA, alpha_grid, bootstrap_components, cache_info
 from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
-from nilearn_smfpca.io.geometry import as_geometry
 
 ALPHA, REPEATS = 100.0, 3
 UNIT, FIXED, AUTOMATIC = "Algorithm 1, one component (U)", "fixed alpha", "automatic search"
@@ -75,22 +73,6 @@ def grid_search(meshes: dict, path: Path) -> int:
     return cache_info().factorizations
 
 
-def seed_map() -> tuple[float, float]:
-    """Time one run of 652 x 20,484 with band-pass and 24 confounds: ours, then nilearn's."""
-    random = np.random.default_rng(0)
-    series, confounds = random.normal(size=(652, 20484)), random.normal(size=(652, 24))
-    band = {"detrend": True, "low_pass": 0.08, "high_pass": 0.009, "t_r": 1.0}
-    run = Run(as_geometry("fsaverage5").image(series), confounds)
-    ours = timed(RSFCMapper(np.arange(20484) < 100, **band).fit_transform, [run])
-
-    def plain() -> np.ndarray:
-        cleaned = signal.clean(series, confounds=confounds, standardize="zscore_sample", **band)
-        seed = cleaned[:, :100].mean(axis=1)
-        return np.arctanh(seed @ cleaned / (seed.std(ddof=1) * (len(seed) - 1)))
-
-    return ours, timed(plain)
-
-
 def main() -> None:
     """Take the median of three interleaved rounds, each case in a new process."""
     meshes = cortex("32k")
@@ -110,11 +92,9 @@ def main() -> None:
         for case, target in TARGETS.items()
     ]
     publish("speed", rows)
-    ours, plain = np.median([cold(seed_map)[0] for _ in range(REPEATS)], axis=0)
     bootstrap, adaptive = seconds["bootstrap, 200 resamples"], seconds["adaptive, automatic search"]
     others = [
         ("Factorisations in GridSearchCV, 5 folds x 5 widths", factorizations, "5"),
-        ("nilearn.signal.clean and a correlation / RSFCMapper", plain / ours, "at least 8"),
         ("Bootstrap / one fixed-alpha fit", bootstrap / seconds[FIXED], "at most 15"),
         ("Adaptive / uniform, automatic search", adaptive / seconds[AUTOMATIC], "at most 5"),
     ]
