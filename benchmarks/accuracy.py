@@ -14,7 +14,7 @@ from benchmarks import rivals
 from benchmarks.common import RESULTS, publish
 from benchmarks.measures import errors, principal_angle
 from nilearn_smfpca import SMFPCA, datasets
-from nilearn_smfpca.io.geometry import as_geometry
+from nilearn_smfpca.inputs.geometry import as_geometry
 
 MEASURES = ["Angle", "Components", "Scores", "Signals"]
 LEFT = {"left": "fsaverage5"}

@@ -16,7 +16,7 @@ import pandas as pd
 
 from nilearn_smfpca import clear_cache
 from nilearn_smfpca.fem.mesh import Mesh
-from nilearn_smfpca.io.geometry import as_geometry
+from nilearn_smfpca.inputs.geometry import as_geometry
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("SMFPCA_TEST_DATA", ROOT.parent / "shared" / "data"))

@@ -10,8 +10,8 @@ from sklearn.decomposition import PCA
 from benchmarks.common import DATA, publish
 from nilearn_smfpca import SMFPCA
 from nilearn_smfpca.fem.geodesic import geodesic_distances
-from nilearn_smfpca.io.geometry import Geometry, as_geometry
-from nilearn_smfpca.io.images import on_geometry, read_maps
+from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
+from nilearn_smfpca.inputs.images import on_geometry, read_maps
 
 FOLDER = DATA / "sudmex_subcortical"
 METHODS = {"PCA": {"alpha": 0}, "SM-FPCA": {}, "SM-FPCA, adaptive": {"penalty": "adaptive"}}

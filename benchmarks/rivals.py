@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from nilearn_smfpca.fem.assembly import mass_matrix
 from nilearn_smfpca.fem.mesh import Mesh
-from nilearn_smfpca.io.geometry import Geometry
+from nilearn_smfpca.inputs.geometry import Geometry
 
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
 

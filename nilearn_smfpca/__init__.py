@@ -2,17 +2,17 @@
 
 from nilearn_smfpca import datasets, plotting
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.bootstrap import bootstrap_components
+from nilearn_smfpca.analysis.bootstrap import bootstrap_components
+from nilearn_smfpca.analysis.saving import load_model, save_model
+from nilearn_smfpca.analysis.writing import save_surface_image
 from nilearn_smfpca.connectivity import RSFCMapper
 from nilearn_smfpca.connectivity.fmriprep import runs_from_fmriprep
 from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.decomposition.grid import alpha_grid
 from nilearn_smfpca.fem.cache import cache_info, clear_cache
-from nilearn_smfpca.io.images import load_surface_image
-from nilearn_smfpca.io.points import PointSamples
-from nilearn_smfpca.io.writing import save_surface_image
-from nilearn_smfpca.persistence import load_model, save_model
-from nilearn_smfpca.selection import alpha_grid
+from nilearn_smfpca.inputs.images import load_surface_image
+from nilearn_smfpca.inputs.points import PointSamples
 
 __all__ = [
     "SMFPCA",

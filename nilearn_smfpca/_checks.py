@@ -1,6 +1,7 @@
 """Checks of single parameters, and the wording of messages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -23,3 +24,13 @@ def listed(items: Sequence[object], separator: str = ", ", most: int = 10) -> st
     """Name the first few items for a message, and count the rest."""
     rest = [f"and {len(items) - most} more"] if len(items) > most else []
     return separator.join([*map(str, items[:most]), *rest])
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Put the subject's name before the message of any error in the input."""
+    try:
+        yield
+    except (ValueError, TypeError, FileNotFoundError) as error:
+        kind = next(k for k in (FileNotFoundError, TypeError, ValueError) if isinstance(error, k))
+        raise kind(f"{subject}: {error}" if subject else str(error)) from error

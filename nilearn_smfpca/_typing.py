@@ -1,5 +1,6 @@
-"""Array types shared by all layers."""
+"""Types shared by all layers."""
 
+import os
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,3 +10,5 @@ FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
 BoolArray: TypeAlias = NDArray[np.bool_]
 AnyArray: TypeAlias = NDArray[Any]
+PathLike: TypeAlias = str | os.PathLike[str]
+RandomLike: TypeAlias = int | np.random.RandomState | None

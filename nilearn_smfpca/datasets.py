@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 from nilearn.surface import SurfaceImage
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import eigsh
 from sklearn.utils import Bunch, check_random_state
 
 from nilearn_smfpca._checks import check_choice, check_positive
-from nilearn_smfpca._layout import selection
-from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._typing import FloatArray, RandomLike
+from nilearn_smfpca.core.samples import selection
 from nilearn_smfpca.fem.geodesic import geodesic_distances
 from nilearn_smfpca.fem.shapes import bent_stalk, cube_sphere
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.io.geometry import as_geometry, fsaverage5_file
-from nilearn_smfpca.io.maps import SIDES
+from nilearn_smfpca.formats.contents import SIDES
+from nilearn_smfpca.inputs.geometry import MeshLike, as_geometry, fsaverage5_file
 
 __all__ = ["make_brainstem", "make_maps", "make_resting_state", "make_sphere"]
 
@@ -26,15 +27,15 @@ _TEMPORAL, _INSULA = (-62, -18, -16), (-40, 12, 0)
 
 
 def make_maps(
-    mesh: Any,
-    components: Any = "eigenfunctions",
+    mesh: MeshLike,
+    components: str | ArrayLike = "eigenfunctions",
     *,
     n_samples: int = 50,
     score_sd: Sequence[float] = (5, 3, 1),
     noise: float = 0.1,
     noise_fwhm: float | None = None,
     size: float | None = None,
-    random_state: Any = 0,
+    random_state: RandomLike = 0,
 ) -> Bunch:
     """Simulate noisy mixtures of a few components on any surface.
 
@@ -103,7 +104,7 @@ def make_maps(
     )
 
 
-def make_brainstem(components: Any = "eigenfunctions", **options: Any) -> Bunch:
+def make_brainstem(components: str | ArrayLike = "eigenfunctions", **options: Any) -> Bunch:
     """Simulate the paper's brainstem study.
 
     The paper's mesh is not available. This is a closed, bent surface of 4,000 mm² with the
@@ -131,7 +132,9 @@ def make_brainstem(components: Any = "eigenfunctions", **options: Any) -> Bunch:
     return make_maps((stalk.coords, stalk.faces), components, **options)
 
 
-def make_sphere(*, mismatch: bool = False, n_samples: int = 50, random_state: Any = 0) -> Bunch:
+def make_sphere(
+    *, mismatch: bool = False, n_samples: int = 50, random_state: RandomLike = 0
+) -> Bunch:
     """Simulate the paper's studies on a unit sphere of 488 vertices.
 
     Parameters
@@ -169,7 +172,9 @@ def make_sphere(*, mismatch: bool = False, n_samples: int = 50, random_state: An
     return data
 
 
-def make_resting_state(n_subjects: int = 30, n_frames: int = 100, random_state: Any = 0) -> Bunch:
+def make_resting_state(
+    n_subjects: int = 30, n_frames: int = 100, random_state: RandomLike = 0
+) -> Bunch:
     """Simulate resting-state time series on nilearn's fsaverage5, with known connectivity.
 
     Each vertex mixes the seed's signal with its own noise. The Fisher-z map of the true

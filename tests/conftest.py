@@ -5,7 +5,7 @@ from sklearn.utils import Bunch
 from benchmarks.common import DATA
 from nilearn_smfpca import datasets
 from nilearn_smfpca.fem.shapes import icosphere
-from nilearn_smfpca.io.geometry import as_geometry
+from nilearn_smfpca.inputs.geometry import as_geometry
 
 
 @pytest.fixture(scope="session")

@@ -1,39 +1,86 @@
 """The layout and the public surface."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
-
-import pytest
 
 import nilearn_smfpca
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "nilearn_smfpca"
+# What each layer may import, besides itself and the private modules at the top.
+LAYERS = {
+    "runtime": "",
+    "fem": "",
+    "core": "runtime fem",
+    "formats": "",
+    "inputs": "fem formats",
+    "connectivity": "runtime fem formats inputs",
+    "decomposition": "runtime fem core formats inputs",
+    "analysis": "runtime fem core formats inputs decomposition",
+    "plotting": "fem formats inputs connectivity decomposition analysis",
+    "datasets": "fem core formats inputs",
+}
+LATE = ("decomposition.estimator", "plotting.report")  # in generate_report
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imports(pattern):
-    for path in (ROOT / "nilearn_smfpca").glob(pattern):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from (prefix + alias.name for alias in node.names)
+def imports(module):
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
 
 
-@pytest.mark.parametrize(
-    ("layer", "below"), [("fem", "fem"), ("core", "fem|core"), ("io", "fem|io")]
-)
-def test_imports_run_one_way(layer, below):
-    ours = [name for name in imports(f"{layer}/*.py") if name.startswith("nilearn_smfpca")]
-    assert ours
-    assert [
-        n for n in ours if not re.match(rf"nilearn_smfpca\.({below}|_typing|_version)\.", n)
-    ] == []
-    if layer != "io":
-        assert [n for n in imports(f"{layer}/*.py") if re.match(r"(nilearn|sklearn)\.", n)] == []
+def our_imports(module):
+    for name in imports(module):
+        if name.startswith("nilearn_smfpca."):
+            name = name.removeprefix("nilearn_smfpca.")
+            owner = name.rpartition(".")[0]
+            candidates = (name, f"{name}.__init__", owner, f"{owner}.__init__".lstrip("."))
+            target = next(each for each in candidates if each in TREES)
+            if (module, target) != LATE:
+                yield target
+
+
+def layer(module):
+    return module.split(".")[0]
+
+
+def test_imports_run_one_way():
+    assert {layer(module) for module in TREES if not module.startswith("_")} == set(LAYERS)
+    for module in TREES:
+        if not module.startswith("__"):
+            allowed = {layer(module), *LAYERS.get(layer(module), "").split()}
+            used = {layer(each) for each in our_imports(module)}
+            assert used - {"_checks", "_typing", "_version"} <= allowed, module
+        if layer(module) in ("runtime", "fem", "core", "formats"):
+            assert not [n for n in imports(module) if re.match(r"(nilearn|sklearn)\.", n)], module
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: set(our_imports(module)) for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_the_top_level_is_short():
+    assert sum(path.is_file() for path in PACKAGE.iterdir()) <= 9
+
+
+def test_private_attributes_are_their_own_modules_business():
+    for module in set(TREES) - {"decomposition.estimator"}:
+        for node in ast.walk(TREES[module]):
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                assert ast.unparse(node.value) == "self", (module, node.attr)
 
 
 def test_only_public_names_of_dependencies_are_imported():
-    assert [n for n in imports("**/*.py") if "._" in n and not n.startswith("nilearn_smfpca")] == []
+    names = {name for module in TREES for name in imports(module)}
+    assert [n for n in names if "._" in n and not n.startswith("nilearn_smfpca")] == []
 
 
 def test_the_api_page_lists_exactly_the_public_names():

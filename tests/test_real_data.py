@@ -8,10 +8,10 @@ from benchmarks import real
 from benchmarks.plain_cleaning import plain_seed_map, scrubbed
 from nilearn_smfpca import SMFPCA, RSFCMapper, Run, load_surface_image
 from nilearn_smfpca.connectivity.confounds import load_confounds
-from nilearn_smfpca.io.geometry import as_geometry
+from nilearn_smfpca.inputs.geometry import as_geometry
 from tests import dense
+from tests.connectivity.test_mapper import cleaned_with_seed, fisher_z
 from tests.dense import flat
-from tests.test_connectivity import cleaned_with_seed, fisher_z
 
 
 def both(folder, pattern):

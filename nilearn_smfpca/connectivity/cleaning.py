@@ -12,7 +12,7 @@ from scipy import linalg
 from nilearn_smfpca._checks import check_positive
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca.connectivity.filtering import GapFiller, ZeroPhaseFilter, butterworth
-from nilearn_smfpca.core.threads import slices
+from nilearn_smfpca.runtime.threads import slices
 
 # What is left of a confound must exceed its rounding errors, or it is redundant. Those are at
 # least this share of its variation, which also covers text files of eight digits.

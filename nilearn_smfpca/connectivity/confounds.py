@@ -10,7 +10,7 @@ import pandas as pd
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.connectivity.correlation import has_signal
-from nilearn_smfpca.io.tables import read_table
+from nilearn_smfpca.formats.tables import read_table
 
 
 def load_confounds(

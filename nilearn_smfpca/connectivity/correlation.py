@@ -4,7 +4,7 @@ import numpy as np
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.connectivity.cleaning import Cleaner, column_squares
-from nilearn_smfpca.core.threads import slices
+from nilearn_smfpca.runtime.threads import slices
 
 _SERIES_AT_ONCE = 200
 _NOTHING_LEFT = 1e-20  # of a series' sum of squares: the rest is rounding errors

@@ -11,7 +11,7 @@ from scipy import signal
 from scipy.interpolate import CubicSpline
 
 from nilearn_smfpca._typing import FloatArray, IntArray
-from nilearn_smfpca.core.threads import slices
+from nilearn_smfpca.runtime.threads import slices
 
 _ORDER = 5  # as in nilearn
 _FRAMES_AT_ONCE = 22

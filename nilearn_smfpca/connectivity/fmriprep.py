@@ -8,10 +8,10 @@ from typing import Any
 
 from nilearn.interfaces.fmriprep import load_confounds
 
+from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.connectivity.runs import Run
-from nilearn_smfpca.io.maps import PathLike
-from nilearn_smfpca.io.sidecars import entities_of, sidecar_t_r
-from nilearn_smfpca.io.tables import read_table
+from nilearn_smfpca.formats.sidecars import entities_of, sidecar_t_r
+from nilearn_smfpca.formats.tables import read_table
 
 _PATTERNS = ("*_bold.func.gii", "*_bold.func.gii.gz", "*_bold.dtseries.nii")
 _VERSION_ENTITIES = ("space", "den", "res", "desc")  # they tell apart outputs of one scan
@@ -149,7 +149,7 @@ def _run(files: list[Path], root: Path, confounds: Any) -> Run:
     return Run(img, columns[list(confounds)], t_r=t_r)
 
 
-def _warn_of_many_confounds(table: Path) -> None:
+def _warn_of_many_confounds(table: Any) -> None:
     with table.open(errors="replace") as lines:
         count = len(lines.readline().split("\t"))
     if count > _MANY_CONFOUNDS:

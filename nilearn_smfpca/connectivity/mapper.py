@@ -16,19 +16,26 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_memory
 
-from nilearn_smfpca._checks import check_choice, check_positive, listed
-from nilearn_smfpca._progress import progress_bar
-from nilearn_smfpca._typing import AnyArray, FloatArray
+from nilearn_smfpca._checks import about, check_choice, check_positive, listed
+from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.connectivity.cleaning import Cleaning
-from nilearn_smfpca.connectivity.runs import Run, runs_by_subject
-from nilearn_smfpca.connectivity.seeds import Seed, SeedOptions, find_seed, read_atlas
+from nilearn_smfpca.connectivity.runs import Run, RunsLike, runs_by_subject
+from nilearn_smfpca.connectivity.seeds import (
+    LabelsLike,
+    Seed,
+    SeedLike,
+    SeedOptions,
+    find_seed,
+    read_atlas,
+)
 from nilearn_smfpca.connectivity.subject import Job, process, seed_maps
-from nilearn_smfpca.core.threads import threads
-from nilearn_smfpca.io.geometry import NO_MESH, as_geometry
-from nilearn_smfpca.io.images import read_maps
-from nilearn_smfpca.io.maps import SIDES, side_of_name
-from nilearn_smfpca.io.masks import mask_on, read_mask
-from nilearn_smfpca.io.subjects import about, check_same_mesh
+from nilearn_smfpca.formats.contents import SIDES, side_of_name
+from nilearn_smfpca.inputs.cohort import check_same_mesh
+from nilearn_smfpca.inputs.geometry import NO_MESH, MeshLike, as_geometry
+from nilearn_smfpca.inputs.images import MapLike, read_maps
+from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
+from nilearn_smfpca.runtime.progress import progress_bar
+from nilearn_smfpca.runtime.threads import threads
 
 # Keeps Fisher's z finite, and the same for all subjects, where a vertex is its own seed.
 _MAX_CORRELATION = 1 - 1e-10
@@ -102,22 +109,22 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        seed: Any = None,
+        seed: SeedLike | None = None,
         *,
-        atlas: Any = None,
+        atlas: MapLike | None = None,
         hemi: str | None = None,
         radius: float | None = None,
         max_distance: float | None = None,
-        labels: Any = None,
-        mesh: Any = None,
-        mask: Any = None,
+        labels: LabelsLike | None = None,
+        mesh: MeshLike | None = None,
+        mask: MaskLike | None = None,
         fisher_z: bool = True,
         detrend: bool = False,
         low_pass: float | None = None,
         high_pass: float | None = None,
         t_r: float | None = None,
         output: str = "images",
-        memory: Any = None,
+        memory: Memory | PathLike | None = None,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -139,7 +146,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: Any = None, y: Any = None) -> RSFCMapper:
+    def fit(self, X: RunsLike | None = None, y: Any = None) -> RSFCMapper:
         """Find the mesh and the seed. Nothing is learnt from the time series.
 
         Parameters
@@ -175,7 +182,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         self._mesh_from_images = self.mesh is None and isinstance(first, SurfaceImage)
         return self
 
-    def transform(self, X: Any) -> list[SurfaceImage] | FloatArray:
+    def transform(self, X: RunsLike) -> list[SurfaceImage] | FloatArray:
         """Compute one map per subject.
 
         Parameters
@@ -193,7 +200,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return self._maps(X, {None: self._seed})[0]
 
-    def transform_seeds(self, X: Any, seeds: Mapping[Any, Any]) -> dict[Any, Any]:
+    def transform_seeds(self, X: RunsLike, seeds: Mapping[Any, SeedLike | None]) -> dict[Any, Any]:
         """Compute the maps of several seeds, reading and cleaning each run once.
 
         Parameters
@@ -215,7 +222,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             raise ValueError(f"seeds must be a dict of {{name: seed}}, not empty; got {seeds!r}.")
         return dict(zip(seeds, self._maps(X, self._find_seeds(seeds)), strict=True))
 
-    def fit_transform(self, X: Any, y: Any = None) -> list[SurfaceImage] | FloatArray:
+    def fit_transform(self, X: RunsLike, y: Any = None) -> list[SurfaceImage] | FloatArray:
         """Fit, and compute one map per subject. ``X`` may be an iterator."""
         subjects = list(X) if isinstance(X, Iterator) else X
         return self.fit(subjects).transform(subjects)
@@ -263,7 +270,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         if self.atlas is not None and self.radius is not None:
             raise ValueError("A seed is a region of atlas or a vertex with a radius, not both.")
 
-    def _find_seeds(self, seeds: Mapping[Any, Any]) -> dict[Hashable, Seed | None]:
+    def _find_seeds(self, seeds: Mapping[Any, SeedLike | None]) -> dict[Hashable, Seed | None]:
         atlas = None if self.atlas is None else read_atlas(self.atlas, self.labels)
         common = SeedOptions(atlas, self.hemi, self.radius, self.max_distance)
         found: dict[Hashable, Seed | None] = dict.fromkeys(seeds)
@@ -276,7 +283,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
                     found[name] = find_seed(seed, options, self._geometry, self._inside)
         return found
 
-    def _maps(self, X: Any, seeds: dict[Hashable, Seed | None]) -> list[Any]:
+    def _maps(self, X: RunsLike, seeds: dict[Hashable, Seed | None]) -> list[Any]:
         """Return each seed's maps, in the form that ``output`` asks for."""
         cleaning = Cleaning(bool(self.detrend), self.low_pass, self.high_pass)
         job, memory = Job(self._geometry, seeds, cleaning), self.memory

@@ -1,13 +1,16 @@
 """One scan of one subject, and the ways to list those of a cohort."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from nilearn_smfpca.io.images import IMAGE_TYPES
-from nilearn_smfpca.io.maps import SIDES
+from nilearn_smfpca._typing import PathLike
+from nilearn_smfpca.formats.contents import SIDES
+from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +43,14 @@ class Run:
     0.72
     """
 
-    img: Any
-    confounds: Any = None
-    sample_mask: Any = None
+    img: MapLike
+    confounds: ArrayLike | pd.DataFrame | PathLike | None = None
+    sample_mask: ArrayLike | None = None
     t_r: float | None = None
-    seed_series: Any = None
+    seed_series: ArrayLike | PathLike | None = None
+
+
+RunsLike: TypeAlias = pd.DataFrame | Run | MapLike | Iterable[Run | MapLike | list[Run | MapLike]]
 
 
 def runs_by_subject(X: Any) -> list[list[Run]]:

@@ -3,10 +3,10 @@
 import difflib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,13 @@ from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.connectivity.voxels import AtlasVoxels, structures_named
 from nilearn_smfpca.fem.geodesic import geodesic_disc
-from nilearn_smfpca.io.geometry import Geometry
-from nilearn_smfpca.io.images import IMAGE_TYPES, parts_on, read_maps
-from nilearn_smfpca.io.maps import SIDES, UNSIDED, Maps
-from nilearn_smfpca.io.points import default_max_distance
+from nilearn_smfpca.formats.contents import SIDES, UNSIDED, Maps
+from nilearn_smfpca.inputs.geometry import Geometry
+from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike, parts_on, read_maps
+from nilearn_smfpca.inputs.points import default_max_distance
+
+SeedLike: TypeAlias = MapLike | int | Sequence[str | float] | Mapping[str, Any]
+LabelsLike: TypeAlias = Sequence[str] | Mapping[int, str] | pd.DataFrame
 
 
 @dataclass(frozen=True)

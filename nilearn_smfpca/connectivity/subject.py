@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.connectivity.cleaning import Cleaner, Cleaning
@@ -17,12 +18,11 @@ from nilearn_smfpca.connectivity.correlation import clean_seeds, correlate, has_
 from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.connectivity.seeds import Seed
 from nilearn_smfpca.connectivity.voxels import series_at, structure_series
-from nilearn_smfpca.io.files import file_stamp
-from nilearn_smfpca.io.geometry import Geometry
-from nilearn_smfpca.io.images import match_parts, read_maps
-from nilearn_smfpca.io.maps import Maps, Part, SomeVertices
-from nilearn_smfpca.io.sidecars import sidecar_t_r, sidecars_of
-from nilearn_smfpca.io.subjects import about
+from nilearn_smfpca.formats.contents import Maps, Part, SomeVertices
+from nilearn_smfpca.formats.files import file_stamp
+from nilearn_smfpca.formats.sidecars import sidecar_t_r, sidecars_of
+from nilearn_smfpca.inputs.geometry import Geometry
+from nilearn_smfpca.inputs.images import match_parts, read_maps
 
 _FEW_DEGREES_OF_FREEDOM = 15  # with fewer, the standard error of Fisher's z exceeds 0.25
 _PLACEHOLDER_T_R = 1.0

@@ -20,8 +20,8 @@ import numpy as np
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.candidate import Candidate, Folds
 from nilearn_smfpca.core.solver import Solver
-from nilearn_smfpca.core.threads import parallel_map
 from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.runtime.threads import parallel_map
 
 # The exponents of successive rounds: 1 suits rounded peaks, 2 edges. More rounds fit noise.
 _PATHS = [(2,), (2, 2), (2, 1), (2, 1, 1)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.samples import Columns, Samples, Values, row_blocks
-from nilearn_smfpca.core.threads import parallel_map, slices
+from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _TILE_ROWS, _TILE_COLUMNS = 256, 2048
 

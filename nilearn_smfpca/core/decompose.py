@@ -13,9 +13,9 @@ from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.search import Curve
 from nilearn_smfpca.core.solver import Accuracy, Solver
-from nilearn_smfpca.core.threads import meanwhile
 from nilearn_smfpca.core.variance import Sizes, adjusted_squares, measure, variance_ratios
 from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.runtime.threads import meanwhile
 
 _RANK_CHECKED_FOR_FRACTION = 32
 _RECENT_COMPONENTS = 5

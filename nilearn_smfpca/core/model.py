@@ -7,7 +7,7 @@ import numpy as np
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.candidate import best_scores
 from nilearn_smfpca.core.samples import Samples, row_blocks
-from nilearn_smfpca.core.threads import parallel_map
+from nilearn_smfpca.runtime.threads import parallel_map
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,11 @@ class Model:
 
 
 def score_samples(
-    model: Model, samples: Samples, at_training_points: bool, with_error: bool = False
+    model: Model, samples: Samples, with_error: bool = False
 ) -> tuple[FloatArray, float]:
     """Score each sample alone, and find the mean squared error of the reconstruction."""
     values = (samples.basis @ model.functions.T).T
-    offsets = model.point_offsets if at_training_points else None
+    offsets = model.point_offsets if samples.share_points else None
     if offsets is None:
         offsets = (samples.basis @ model.offsets.T).T
     mean, removed = offsets[0], offsets[1:]

@@ -11,9 +11,9 @@ from nilearn_smfpca.core.candidate import row_dots
 from nilearn_smfpca.core.decompose import Settings, decompose
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.samples import Columns, Samples
-from nilearn_smfpca.core.threads import parallel_map, slices
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.smoother import Smoother
+from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _MAX_GRAM_SAMPLES = 5000  # 200 MB per matrix
 _COLUMNS_AT_ONCE = 24

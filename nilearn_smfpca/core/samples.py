@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
-from nilearn_smfpca.core.threads import slices
+from nilearn_smfpca.runtime.threads import slices
 
 # A dense array marks what was not observed by NaN; a sparse one by not storing it.
 Values: TypeAlias = AnyArray | sparse.csr_array
@@ -110,6 +110,15 @@ class Samples:
                 + (f" The same holds for subjects {empty[1:10].tolist()}." * (empty.size > 1))
             )
         return values, observed
+
+
+def selection(vertices: BoolArray) -> sparse.csr_array:
+    """Return the basis functions at some vertices: rows of the identity."""
+    columns = np.flatnonzero(vertices)
+    return sparse.csr_array(
+        (np.ones(len(columns)), columns, np.arange(len(columns) + 1)),
+        shape=(len(columns), len(vertices)),
+    )
 
 
 def keep_rows(matrix: sparse.csr_array, rows: BoolArray) -> sparse.csr_array:

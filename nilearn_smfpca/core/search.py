@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.core.threads import parallel_map
 from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.runtime.threads import parallel_map
 
 # Automatic candidates are 4**step / density, so each step widens the kernel by sqrt(2),
 # and step 0 is 2.6 times the spacing of the points, in any unit of length.

@@ -14,8 +14,8 @@ import numpy as np
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.candidate import Candidate, row_dots
 from nilearn_smfpca.core.data import Data
-from nilearn_smfpca.core.threads import slices
 from nilearn_smfpca.fem.smoother import Smoother
+from nilearn_smfpca.runtime.threads import slices
 
 _KEPT = 24  # functions carried over a restart, and from one component to the next
 _MAX_SIZE = 72

@@ -11,7 +11,7 @@ from scipy import sparse
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.fem.assembly import mass_matrix
 from nilearn_smfpca.fem.cache import CACHE, fingerprint
-from nilearn_smfpca.fem.multifrontal import Factorization
+from nilearn_smfpca.fem.direct.multifrontal import Factorization
 from nilearn_smfpca.fem.surface import Surface
 
 # Full width at half maximum of the planar kernel of the filter 1 / (1 + k^4).

@@ -8,7 +8,7 @@ from scipy import sparse
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
 from nilearn_smfpca.fem.cache import CACHE, fingerprint
-from nilearn_smfpca.fem.fronts import plan_elimination
+from nilearn_smfpca.fem.direct.fronts import plan_elimination
 from nilearn_smfpca.fem.mesh import Mesh
 
 _BYTES_PER_VERTEX = 800  # of the mesh, its matrices and its plan

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from nilearn_smfpca.decomposition import SMFPCA
-from nilearn_smfpca.plotting._common import chosen, finish, pyplot
+from nilearn_smfpca._typing import PathLike
+from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
+from nilearn_smfpca.inputs import CohortLike
+from nilearn_smfpca.plotting.common import Components, chosen, finish, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +20,7 @@ if TYPE_CHECKING:
 _MAX_WHOLE_NUMBER_CLASSES = 5
 
 
-def plot_explained_variance(model: SMFPCA, *, output_file: Any = None) -> Figure:
+def plot_explained_variance(model: SMFPCA, *, output_file: PathLike | None = None) -> Figure:
     """Plot each component's adjusted share of variance, and the running total.
 
     Parameters
@@ -32,8 +35,9 @@ def plot_explained_variance(model: SMFPCA, *, output_file: Any = None) -> Figure
     figure : matplotlib.figure.Figure
         The figure.
     """
-    ranks = np.array(chosen(model)) + 1
-    percent = 100 * model.explained_variance_ratio_
+    fit = record_of(model)
+    ranks = np.array(chosen(fit)) + 1
+    percent = 100 * fit.explained_variance_ratio_
     figure, (axes,) = _subplots(1, (4.5, 3.2))
     axes.bar(ranks, percent, color="C0", label="Each")
     axes.plot(ranks, percent.cumsum(), "o-", color="0.2", markersize=4, label="Cumulative")
@@ -44,7 +48,9 @@ def plot_explained_variance(model: SMFPCA, *, output_file: Any = None) -> Figure
     return finish(figure, output_file)
 
 
-def plot_selection(model: SMFPCA, components: Any = None, *, output_file: Any = None) -> Figure:
+def plot_selection(
+    model: SMFPCA, components: Components = None, *, output_file: PathLike | None = None
+) -> Figure:
     """Plot the K-fold or GCV criterion against the width, with the choice marked.
 
     Parameters
@@ -61,14 +67,15 @@ def plot_selection(model: SMFPCA, components: Any = None, *, output_file: Any = 
     figure : matplotlib.figure.Figure
         The figure.
     """
-    indices = chosen(model, components)
-    if not model.selection_curves_:
+    fit = record_of(model)
+    indices = chosen(fit, components)
+    if not fit.selection_curves_:
         raise ValueError(
             "Nothing was selected, as the smoothing was fixed. Fit without alpha or fwhm."
         )
     figure, panels = _subplots(len(indices), (3.2, 2.8))
     for axes, index in zip(panels, indices, strict=True):
-        curve, width = model.selection_curves_[index], model.fwhm_[index]
+        curve, width = fit.selection_curves_[index], fit.fwhm_[index]
         # The curves differ in their fourth digit, so show the excess over the minimum.
         excess = 100 * (curve.criterion / max(curve.criterion.min(), 1e-300) - 1)
         axes.plot(curve.fwhm, excess, "o-", color="C0", markersize=4)
@@ -88,11 +95,11 @@ def plot_selection(model: SMFPCA, components: Any = None, *, output_file: Any = 
 
 def plot_scores(
     model: SMFPCA,
-    covariate: Any = None,
+    covariate: ArrayLike | None = None,
     *,
-    X: Any = None,
-    components: Any = None,
-    output_file: Any = None,
+    X: CohortLike | None = None,
+    components: Components = None,
+    output_file: PathLike | None = None,
 ) -> Figure:
     """Plot the subjects' scores on two components, coloured by a covariate.
 
@@ -114,17 +121,19 @@ def plot_scores(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    indices = chosen(model)[:2] if components is None else chosen(model, components)
+    fit = record_of(model)
+    indices = chosen(fit)[:2] if components is None else chosen(fit, components)
     if len(indices) > 2:
         raise ValueError(f"Choose one or two components, not {len(indices)}.")
-    scores = model.scores_ if X is None else np.asarray(model.transform(X))
+    scores = fit.scores_ if X is None else np.asarray(model.transform(X))
     if covariate is not None and np.shape(covariate) != (len(scores),):
         raise ValueError(
             f"covariate must have one value for each of the {len(scores)} subjects, got shape "
             f"{np.shape(covariate)}."
         )
-    x, y = [np.arange(len(scores)), *scores.T[indices]][-2:]
-    shares = model.explained_variance_ratio_
+    x = scores[:, indices[0]] if len(indices) == 2 else np.arange(len(scores))
+    y = scores[:, indices[-1]]
+    shares = fit.explained_variance_ratio_
     labels = ["Subject", *(f"Score on component {i + 1} ({shares[i]:.1%})" for i in indices)][-2:]
     figure, (axes,) = _subplots(1, (4.8, 3.8))
     axes.set(xlabel=labels[0], ylabel=labels[1])

@@ -15,9 +15,9 @@ import numpy as np
 from nilearn.reporting import HTMLReport
 
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.decomposition import SMFPCA
-from nilearn_smfpca.plotting._common import pyplot
+from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
 from nilearn_smfpca.plotting.charts import plot_explained_variance, plot_scores, plot_selection
+from nilearn_smfpca.plotting.common import pyplot
 from nilearn_smfpca.plotting.surfaces import plot_components, plot_map, plot_mode
 
 if TYPE_CHECKING:
@@ -43,16 +43,16 @@ class _Report(HTMLReport):
 
 def make_report(model: SMFPCA, title: str | None, covariate: Any) -> HTMLReport:
     """Fill the template. Jinja escapes every text in it."""
-    pyplot()
+    fit, _ = record_of(model), pyplot()
     title = title or "SM-FPCA report"
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     body = templates.from_string(source).render(
         title=title,
-        model=model,
-        n_vertices=model._layout.used.sum(),
-        cumulative=model.explained_variance_ratio_.cumsum(),
-        warnings=model._warnings,
+        model=fit,
+        n_vertices=fit.layout.used.sum(),
+        cumulative=fit.explained_variance_ratio_.cumsum(),
+        warnings=fit.warnings,
         figures=[(heading, _embedded(figure)) for heading, figure in _figures(model, covariate)],
         settings={name: _brief(value) for name, value in model.get_params(deep=False).items()},
         methods=_methods(model),
@@ -62,17 +62,18 @@ def make_report(model: SMFPCA, title: str | None, covariate: Any) -> HTMLReport:
 
 
 def _figures(model: SMFPCA, covariate: Any) -> Iterator[tuple[str, Figure]]:
-    drawn = list(range(min(model.n_components_, _MAX_DRAWN)))
+    fit = record_of(model)
+    drawn = list(range(min(fit.n_components_, _MAX_DRAWN)))
     heading = (
-        "Components" if len(drawn) == model.n_components_ else f"The first {len(drawn)} components"
+        "Components" if len(drawn) == fit.n_components_ else f"The first {len(drawn)} components"
     )
     yield heading, plot_components(model, drawn)
     yield "The mean and the first mode of variation", plot_mode(model)
-    if adapted := [index for index in drawn if index in model._penalty_weights]:
-        widths = model._image(model._local_fwhm()[adapted])
+    if adapted := [index for index in drawn if index in fit.penalty_weights]:
+        widths = fit.layout.image(fit.local_fwhm[adapted])
         titles = [f"Component {index + 1}" for index in adapted]
         yield "Local FWHM", plot_map(widths, mask=model.mask_img_, title=titles)
-    if model.selection_curves_:
+    if fit.selection_curves_:
         yield "Choice of smoothing", plot_selection(model, drawn)
     yield "Explained variance", plot_explained_variance(model)
     yield "Scores", plot_scores(model, covariate)
@@ -99,8 +100,9 @@ def _brief(value: Any) -> str:
 
 def _methods(model: SMFPCA) -> str:
     """Describe what was done, in words for a paper."""
-    layout, count = model._layout, model.n_components_
-    if not model.selection_curves_:
+    fit = record_of(model)
+    layout, count = fit.layout, fit.n_components_
+    if not fit.selection_curves_:
         choice = "fixed in advance"
     elif model.selection == "gcv":
         choice = "chosen for each component by generalized cross-validation"
@@ -109,13 +111,13 @@ def _methods(model: SMFPCA) -> str:
     else:
         choice = "chosen for each component by cross-validation over subjects"
     sentences = [
-        f"Variation among {len(model.scores_)} subjects was summarised by {count} "
+        f"Variation among {len(fit.scores_)} subjects was summarised by {count} "
         f"component{'s' * (count > 1)} of Smooth Manifold Functional PCA (Lila et al., 2016), as "
         f"implemented in nilearn_smfpca {__version__}, on {layout.used.sum():,} vertices.",
         "The method penalises the integrated squared Laplace-Beltrami operator of each component, "
         "discretised by linear finite elements.",
-        f"The smoothing was {choice} (λ = {_listed(model.alpha_)}; equivalent to a kernel FWHM of "
-        f"{_listed(model.fwhm_)} in the units of the mesh).",
+        f"The smoothing was {choice} (λ = {_listed(fit.alpha_)}; equivalent to a kernel FWHM of "
+        f"{_listed(fit.fwhm_)} in the units of the mesh).",
     ]
     if layout.preprocessing and layout.preprocessing.smoothing_fwhm:
         sentences.append(
@@ -127,12 +129,12 @@ def _methods(model: SMFPCA) -> str:
         sentences.append(
             "As an extension of the published method, the penalty was allowed to vary over the "
             "surface with the component's own curvature, to a degree chosen by cross-validation "
-            f"(it did for {len(model._penalty_weights)} of {count})."
+            f"(it did for {len(fit.penalty_weights)} of {count})."
         )
     removal = "projecting out their scores" if model.deflation == "project" else "subtraction"
     sentences.append(
         f"Earlier components were removed by {removal}. Adjusted for correlation among the scores, "
-        f"the variance explained was {model.explained_variance_ratio_.sum():.1%}."
+        f"the variance explained was {fit.explained_variance_ratio_.sum():.1%}."
     )
     return " ".join(sentences)
 

@@ -9,13 +9,14 @@ import numpy as np
 from nilearn.surface import SurfaceImage
 
 from nilearn_smfpca._checks import check_choice, check_positive
-from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.decomposition import SMFPCA
-from nilearn_smfpca.io.geometry import Geometry, as_geometry
-from nilearn_smfpca.io.images import on_geometry, read_maps
-from nilearn_smfpca.io.masks import mask_on, read_mask
-from nilearn_smfpca.plotting._common import chosen, pyplot
-from nilearn_smfpca.plotting._panels import (
+from nilearn_smfpca._typing import FloatArray, PathLike
+from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
+from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
+from nilearn_smfpca.inputs.images import MapLike, on_geometry, read_maps
+from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
+from nilearn_smfpca.plotting.common import Components, chosen, pyplot
+from nilearn_smfpca.plotting.panels import (
     DIVERGING,
     Row,
     display_parts,
@@ -27,17 +28,18 @@ from nilearn_smfpca.plotting._panels import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from nilearn_smfpca.bootstrap import BootstrapResult
+    from nilearn_smfpca.analysis.bootstrap import BootstrapResult
+    from nilearn_smfpca.connectivity import RSFCMapper
 
 
 def plot_components(
     model: SMFPCA,
-    components: Any = None,
+    components: Components = None,
     *,
-    surf_mesh: Any = None,
-    bg_map: Any = None,
+    surf_mesh: MeshLike | None = None,
+    bg_map: MapLike | None = None,
     views: list[str] | None = None,
-    output_file: Any = None,
+    output_file: PathLike | None = None,
 ) -> Figure:
     """Plot components on a symmetric scale, one per row. Unused vertices stay grey.
 
@@ -70,8 +72,9 @@ def plot_components(
     >>> data = datasets.make_brainstem()
     >>> figure = plotting.plot_components(SMFPCA(mesh=data.mesh).fit(data.X))
     """
-    rows = [_component_row(model, index) for index in chosen(model, components)]
-    return draw_rows(model._layout.geometry, rows, surf_mesh, bg_map, views, output_file)
+    fit = record_of(model)
+    rows = [_component_row(fit, index) for index in chosen(fit, components)]
+    return draw_rows(fit.layout.geometry, rows, surf_mesh, bg_map, views, output_file)
 
 
 def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: Any) -> Figure:
@@ -93,21 +96,22 @@ def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: 
     figure : matplotlib.figure.Figure
         The figure.
     """
-    (index,) = chosen(model, component)
+    fit = record_of(model)
+    (index,) = chosen(fit, component)
     check_positive(n_sd, "n_sd")
-    step = n_sd * model.scores_[:, index].std(ddof=1) * model.components_[index]
-    maps = _shown(model, model.mean_ + np.outer([-1, 0, 1], step))
+    step = n_sd * fit.scores_[:, index].std(ddof=1) * fit.components_[index]
+    maps = fit.layout.shown(fit.mean_ + np.outer([-1, 0, 1], step))
     scale = natural_scale(maps, maps)
     change = f"{n_sd:g} SD of component {index + 1}"
     titles = [f"Mean \N{MINUS SIGN} {change}", "Mean", f"Mean + {change}"]
     rows = [Row(each, title, *scale) for each, title in zip(maps, titles, strict=True)]
-    return draw_rows(model._layout.geometry, rows, **options)
+    return draw_rows(fit.layout.geometry, rows, **options)
 
 
 def plot_bootstrap(
     model: SMFPCA,
     result: BootstrapResult,
-    components: Any = None,
+    components: Components = None,
     *,
     threshold: float = 3,
     **options: Any,
@@ -132,20 +136,27 @@ def plot_bootstrap(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    indices, rows = chosen(model, components), []
+    fit = record_of(model)
+    indices, rows = chosen(fit, components), []
     check_positive(threshold, "threshold", allow_zero=True)
-    if result.ratio.shape != model.components_.shape:
+    if result.ratio.shape != fit.components_.shape:
         raise ValueError("This bootstrap result is of another model: their shapes differ.")
     for index in indices:
-        row = _component_row(model, index)
-        reliable = np.abs(_shown(model, result.ratio[index])) >= threshold
+        row = _component_row(fit, index)
+        reliable = np.abs(fit.layout.shown(result.ratio[index])) >= threshold
         stability = result.stability[index]
         title = f"Component {index + 1}: |ratio| ≥ {threshold:g}, stability {stability:.2f}"
         rows.append(replace(row, values=np.where(reliable, row.values, np.nan), title=title))
-    return draw_rows(model._layout.geometry, rows, **options)
+    return draw_rows(fit.layout.geometry, rows, **options)
 
 
-def plot_map(img: SurfaceImage, *, mask: Any = None, title: Any = None, **options: Any) -> Figure:
+def plot_map(
+    img: SurfaceImage,
+    *,
+    mask: MaskLike | None = None,
+    title: str | list[str] | None = None,
+    **options: Any,
+) -> Figure:
     """Plot any surface image, one row per map: a mean, a local width, a standard error.
 
     Parameters
@@ -166,7 +177,7 @@ def plot_map(img: SurfaceImage, *, mask: Any = None, title: Any = None, **option
     """
     geometry, maps = _unpack(img)
     maps = np.where(mask_on(read_mask(mask), geometry), maps, np.nan)
-    titles = [title or ""] * len(maps) if np.ndim(title) == 0 else title
+    titles = [title or ""] * len(maps) if title is None or isinstance(title, str) else title
     if len(titles) != len(maps):
         raise ValueError(f"title has {len(titles)} entries but the image has {len(maps)} maps.")
     rows = [
@@ -176,7 +187,11 @@ def plot_map(img: SurfaceImage, *, mask: Any = None, title: Any = None, **option
 
 
 def plot_seed_map(
-    img: SurfaceImage, seed: Any, *, title: str = "Seed connectivity", **options: Any
+    img: SurfaceImage,
+    seed: RSFCMapper | MapLike,
+    *,
+    title: str = "Seed connectivity",
+    **options: Any,
 ) -> Figure:
     """Plot a connectivity map with its seed outlined in green.
 
@@ -208,8 +223,8 @@ def view_component(
     component: int = 0,
     *,
     hemi: str | None = None,
-    surf_mesh: Any = None,
-    bg_map: Any = None,
+    surf_mesh: MeshLike | None = None,
+    bg_map: MapLike | None = None,
 ) -> Any:
     """Show a component in an interactive 3-D view.
 
@@ -232,8 +247,9 @@ def view_component(
     pyplot()
     from nilearn.plotting import view_surf
 
-    (index,) = chosen(model, component)
-    geometry, row = model._layout.geometry, _component_row(model, index)
+    fit = record_of(model)
+    (index,) = chosen(fit, component)
+    geometry, row = fit.layout.geometry, _component_row(fit, index)
     hemi = hemi or next(iter(geometry.parts))
     check_choice(hemi, "hemi", tuple(geometry.parts))
     part = display_parts(geometry, surf_mesh, bg_map)[hemi]
@@ -250,17 +266,12 @@ def view_component(
     )
 
 
-def _shown(model: SMFPCA, features: FloatArray) -> FloatArray:
-    layout = model._layout
-    return np.where(layout.used, layout.on_vertices(features, layout.features), np.nan)
-
-
-def _component_row(model: SMFPCA, index: int) -> Row:
-    values = _shown(model, model.components_[index])
-    width = f"FWHM {model.fwhm_[index]:.3g}" if model.alpha_[index] else "no smoothing"
-    if index in model._penalty_weights:
+def _component_row(fit: Fit, index: int) -> Row:
+    values = fit.layout.shown(fit.components_[index])
+    width = f"FWHM {fit.fwhm_[index]:.3g}" if fit.alpha_[index] else "no smoothing"
+    if index in fit.penalty_weights:
         width = f"adaptive from {width}"
-    share = model.explained_variance_ratio_[index]
+    share = fit.explained_variance_ratio_[index]
     return Row(
         values, f"Component {index + 1}: {share:.1%} of variance, {width}", symmetric(values)
     )

@@ -13,7 +13,7 @@ from benchmarks.plain_cleaning import plain_seed_map, scrubbed
 from nilearn_smfpca import RSFCMapper, Run, load_surface_image
 from nilearn_smfpca.connectivity import subject
 from tests import dense
-from tests.test_resources import peak_bytes
+from tests.runtime.test_resources import peak_bytes
 from tests.writers import write_cifti, write_gifti
 
 MESH, SEED = dense.sheet(5, 6), np.arange(30) < 4

@@ -1,0 +1,192 @@
+"""How far to trust a component: the bootstrap over subjects."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from nilearn.surface import SurfaceImage
+from numpy.typing import ArrayLike
+from scipy import optimize, stats
+from sklearn.utils import check_random_state
+
+from nilearn_smfpca._checks import check_positive
+from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
+from nilearn_smfpca.core.budget import resources
+from nilearn_smfpca.core.decompose import Settings
+from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.resampling import refitter
+from nilearn_smfpca.core.samples import Columns
+from nilearn_smfpca.core.solver import Accuracy
+from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of, samples_of
+from nilearn_smfpca.decomposition.settings import check_groups
+from nilearn_smfpca.fem.surface import Surface
+from nilearn_smfpca.inputs import CohortLike
+from nilearn_smfpca.runtime.progress import progress_bar
+from nilearn_smfpca.runtime.threads import parallel_map, slices
+
+_RESAMPLES_AT_ONCE = 20
+_REFIT_TOLERANCE = 1e-6  # far below the sampling error
+
+
+@dataclass(frozen=True, repr=False)
+class BootstrapResult:
+    """What :func:`bootstrap_components` returns; its attributes are described there."""
+
+    standard_error: FloatArray
+    ratio: FloatArray
+    lower: FloatArray
+    upper: FloatArray
+    standard_error_img: SurfaceImage
+    ratio_img: SurfaceImage
+    explained_variance_interval: FloatArray
+    explained_variance_ratio_interval: FloatArray
+    stability: FloatArray
+    swap_rate: FloatArray
+
+    def __repr__(self) -> str:
+        return f"<BootstrapResult with stability {self.stability.round(2).tolist()}>"
+
+
+def bootstrap_components(
+    model: SMFPCA,
+    X: CohortLike,
+    *,
+    n_resamples: int = 200,
+    groups: ArrayLike | None = None,
+    confidence: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: RandomLike = 0,
+    verbose: int = 0,
+) -> BootstrapResult:
+    """Resample the subjects, refit at the fitted smoothing, and measure what changes.
+
+    Each resample's components are matched to the model's in order and sign. The results
+    describe sampling error at one vertex at a time. They leave out the bias of smoothing,
+    the choice of the smoothing, and multiple testing.
+
+    Parameters
+    ----------
+    model : SMFPCA
+        A fitted model. It is not changed.
+    X : sequence of maps, or array
+        The samples that it was fitted on, in any order.
+    n_resamples : int, default=200
+        The number of resamples.
+    groups : array of shape (n_samples,), default=None
+        Labels, such as families, whose members are drawn together.
+    confidence : float, default=0.95
+        The level of the intervals.
+    n_jobs : int, default=None
+        Threads; by default as many as the model uses. The results do not depend on it.
+    random_state : int, RandomState or None, default=0
+        Seeds the resampling.
+    verbose : int, default=0
+        If positive, print a progress bar.
+
+    Returns
+    -------
+    result : object
+        With these attributes:
+
+        - ``standard_error`` and ``ratio`` (the component over its standard error), shaped
+          like ``components_``, and the same as ``standard_error_img`` and ``ratio_img``.
+        - ``lower`` and ``upper``: pointwise normal intervals around the components.
+        - ``explained_variance_interval`` and ``explained_variance_ratio_interval``:
+          percentile intervals, (n_components, 2).
+        - ``stability``: the cosine between a component and its match that 95% of the
+          resamples exceed. Near-ties let components rotate, and bring it below 0.9.
+        - ``swap_rate``: the share of resamples in which the match had another rank.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, bootstrap_components, datasets
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh).fit(data.X)
+    >>> bootstrap_components(model, data.X).stability > 0.9
+    array([ True,  True])
+    """
+    fit = record_of(model)
+    check_positive(n_resamples, "n_resamples", whole=True)
+    if n_resamples < 2 or not 0 < confidence < 1:
+        raise ValueError("n_resamples must be at least 2, and confidence between 0 and 1.")
+    samples = samples_of(model, X)
+    problem = Problem(Surface.of(fit.layout.mesh), samples, Columns.of(samples.values))
+    if problem.n_samples != len(fit.scores_):
+        raise ValueError(
+            f"X has {problem.n_samples} samples but the model was fitted on {len(fit.scores_)}. "
+            "Give the training samples."
+        )
+    counts = _draw(problem.n_samples, groups, n_resamples, fit.n_components_, random_state)
+    settings = Settings(
+        fit.n_components_,
+        Accuracy(max(model.tol, _REFIT_TOLERANCE), model.max_iter),
+        seed=0,
+        project=model.deflation == "project",
+        alphas=fit.alpha_,
+        penalty_weights=fit.penalty_weights,
+        mean_alpha=fit.mean_alpha,
+    )
+    original = fit.model.functions
+    integrated = problem.surface.integrate(original)
+
+    def summarise(batch: slice) -> tuple[FloatArray, list[FloatArray]]:
+        moments, rows = np.zeros((2, *original.shape)), []
+        for found in refit(counts[batch]):
+            cosines = integrated @ found.functions.T
+            rank, match = optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
+            cosine = cosines[rank, match]
+            change = found.functions[match] * np.where(cosine < 0, -1, 1)[:, None] - original
+            moments += change, change**2
+            rows.append(
+                np.array([found.variances[match], found.ratios[match], abs(cosine), match != rank])
+            )
+        bar.update(len(rows))
+        return moments, rows
+
+    with (
+        resources(problem, settings.n_alphas, n_jobs or model.n_jobs, model.max_memory),
+        progress_bar("[bootstrap] resample", n_resamples, verbose) as bar,
+    ):
+        refit = refitter(problem, settings)
+        moments, rows = zip(
+            *parallel_map(summarise, slices(n_resamples, _RESAMPLES_AT_ONCE)), strict=True
+        )
+
+    total, squares = np.sum(moments, axis=0)
+    spread = np.sqrt(np.maximum(squares - total**2 / n_resamples, 0) / (n_resamples - 1))
+    error = fit.layout.on_features(spread)
+    ratio = np.divide(fit.components_, error, out=np.zeros_like(error), where=error > 0)
+    tails = np.array([1 - confidence, 1 + confidence]) / 2
+    margin = stats.norm.ppf(tails[1]) * error
+    variances, ratios, cosines, swaps = np.concatenate(rows).transpose(1, 0, 2)
+    return BootstrapResult(
+        standard_error=error,
+        ratio=ratio,
+        lower=fit.components_ - margin,
+        upper=fit.components_ + margin,
+        standard_error_img=fit.layout.image(error),
+        ratio_img=fit.layout.image(ratio),
+        explained_variance_interval=np.quantile(variances, tails, axis=0).T,
+        explained_variance_ratio_interval=np.quantile(ratios, tails, axis=0).T,
+        stability=np.quantile(cosines, 0.05, axis=0),
+        swap_rate=swaps.mean(axis=0),
+    )
+
+
+def _draw(
+    n_samples: int, groups: Any, n_resamples: int, n_components: int, random_state: RandomLike
+) -> IntArray:
+    """Count how often each resample draws each sample. Those of too low a rank are redrawn."""
+    check_groups(groups, n_samples)
+    group = np.arange(n_samples) if groups is None else np.unique(groups, return_inverse=True)[1]
+    n_groups, random = group.max() + 1, check_random_state(random_state)
+    counts = np.empty((0, n_samples), dtype=int)
+    for _ in range(10 * (n_groups > 1)):
+        new = random.multinomial(n_groups, np.full(n_groups, 1 / n_groups), n_resamples)[:, group]
+        counts = np.vstack([counts, new[np.count_nonzero(new, axis=1) > n_components]])
+        if len(counts) >= n_resamples:
+            return counts[:n_resamples]
+    raise ValueError(
+        f"{n_samples} samples in {n_groups} groups are too few to resample {n_components} "
+        "components. Fit fewer components, or add subjects."
+    )

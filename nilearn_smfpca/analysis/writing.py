@@ -1,0 +1,98 @@
+"""Write surface images as GIFTI or CIFTI-2, for Connectome Workbench and other tools."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel import cifti2
+from nilearn.surface import SurfaceImage
+
+from nilearn_smfpca._typing import PathLike
+from nilearn_smfpca.formats.gifti import gifti_image
+from nilearn_smfpca.formats.nifti import cifti_image
+from nilearn_smfpca.inputs.geometry import as_geometry
+from nilearn_smfpca.inputs.images import read_maps
+from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
+
+
+def save_surface_image(
+    img: SurfaceImage,
+    path: PathLike,
+    *,
+    mask: MaskLike | None = None,
+    names: Sequence[str] | None = None,
+    structure: str = "cortex",
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write maps as one CIFTI-2 dscalar file, or as one GIFTI file per hemisphere.
+
+    Parameters
+    ----------
+    img : SurfaceImage
+        The maps, such as ``components_img_`` or ``mean_img_``. They are stored as float32.
+    path : path
+        Ends in ``.dscalar.nii``, ``.func.gii`` or ``.shape.gii``. GIFTI names get
+        ``_hemi-L`` or ``_hemi-R`` before that ending.
+    mask : mask, default=None
+        Vertices outside it, such as outside ``mask_img_``, are left out of a CIFTI file and
+        are NaN in a GIFTI file.
+    names : list of str, default=None
+        A name for each map.
+    structure : str, default="cortex"
+        The anatomy, as CIFTI names it without the side: "thalamus", "caudate" and so on.
+    overwrite : bool, default=False
+        Whether existing files may be replaced.
+
+    Returns
+    -------
+    paths : list of Path
+        The files written.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from nilearn.datasets import load_fsaverage_data
+    >>> from nilearn_smfpca import save_surface_image
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     paths = save_surface_image(load_fsaverage_data(), f"{folder}/sulc.shape.gii")
+    >>> [path.name for path in paths]
+    ['sulc_hemi-L.shape.gii', 'sulc_hemi-R.shape.gii']
+    """
+    if not isinstance(img, SurfaceImage):
+        raise TypeError(f"img must be a SurfaceImage, got {type(img).__name__}.")
+    path, geometry = Path(path).expanduser(), as_geometry(img.mesh)
+    parts = {side: np.asarray(values, np.float32) for side, values in read_maps(img).parts.items()}
+    inside = geometry.split(mask_on(read_mask(mask), geometry))
+    n_maps = next(iter(parts.values())).shape[1]
+    names = (
+        [f"{path.name.split('.')[0]} {i + 1}" for i in range(n_maps)] if names is None else names
+    )
+    if len(names) != n_maps:
+        raise ValueError(f"names has {len(names)} entries but the image has {n_maps} maps.")
+    if f"CIFTI_STRUCTURE_{structure.upper()}_LEFT" not in cifti2.CIFTI_BRAIN_STRUCTURES.ciftiname:
+        raise ValueError(f"structure={structure!r} is not a paired structure such as 'cortex'.")
+
+    files: dict[Path, Any]
+    if path.name.endswith(".dscalar.nii"):
+        files = {path: cifti_image(parts, inside, names, structure)}
+    elif path.name.endswith((".func.gii", ".shape.gii")):
+        stem, kind, _ = path.name.rsplit(".", 2)
+        files = {
+            path.with_name(f"{stem}_hemi-{side[0].upper()}.{kind}.gii"): gifti_image(
+                np.where(inside[side][:, None], values, np.nan), names, f"{structure}_{side}"
+            )
+            for side, values in parts.items()
+        }
+    else:
+        raise ValueError(f"{path} must end in .dscalar.nii, .func.gii or .shape.gii.")
+    if not overwrite and (taken := [str(each) for each in files if each.exists()]):
+        raise FileExistsError(f"{taken[0]} exists. Choose another name, or pass overwrite=True.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as draft:
+        for target, image in files.items():
+            image.to_filename(Path(draft, target.name))
+        for target in files:
+            Path(draft, target.name).replace(target)
+    return list(files)

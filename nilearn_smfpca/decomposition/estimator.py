@@ -1,0 +1,362 @@
+"""The SMFPCA estimator."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from nilearn.maskers import SurfaceMasker
+from nilearn.surface import SurfaceImage
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils import Bunch, Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from nilearn_smfpca._typing import AnyArray, FloatArray, RandomLike
+from nilearn_smfpca.core.budget import resources
+from nilearn_smfpca.core.decompose import Component, decompose
+from nilearn_smfpca.core.model import score_samples
+from nilearn_smfpca.core.samples import Samples
+from nilearn_smfpca.decomposition.diagnostics import diagnose
+from nilearn_smfpca.decomposition.layout import Layout
+from nilearn_smfpca.decomposition.record import Fit, record
+from nilearn_smfpca.decomposition.settings import check_parameters, settings_of
+from nilearn_smfpca.decomposition.training import domain_of, set_up
+from nilearn_smfpca.inputs import MaskLike, MeshLike
+from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, Domain, read_cohort
+from nilearn_smfpca.inputs.points import PointsLike, project
+from nilearn_smfpca.runtime.threads import count_threads, threads
+
+if TYPE_CHECKING:
+    from nilearn.reporting import HTMLReport
+
+
+class SMFPCA(TransformerMixin, BaseEstimator):
+    """Smooth principal components of maps on a surface (Lila, Aston and Sangalli, 2016).
+
+    Each component f and its scores u minimise the squared error of ``X - u f'`` plus
+    ``alpha * u'u`` times the integral of the squared Laplacian of f over the surface.
+
+    Parameters
+    ----------
+    n_components : int or float, default=3
+        A count, or the fraction of adjusted variance to reach.
+    mesh : PolyMesh, SurfaceMesh, dict, (coordinates, faces), path or "fsaverage5", default=None
+        The geometry of the penalty; by default the mask's or the images' own. A dict has
+        the keys "left" and "right". "fsaverage5" is the pial surface that comes with nilearn.
+    mask : SurfaceMasker, SurfaceImage, boolean array or file, default=None
+        The vertices to use. With array input it says which vertices the columns are. With
+        image input a masker's smoothing and standardizing apply, the latter with the
+        training subjects' statistics. Vertices that are constant over the samples are cut
+        out. So are those that are NaN in all, unless a mask includes them: then they are
+        interpolated.
+    locations : array of shape (n_points, 3), default=None
+        The points that the columns of X belong to, if they are not vertices. A dict or a
+        PolyMesh keeps each hemisphere's points on that hemisphere.
+    alpha : float or list of float, default=None
+        The paper's lambda, for all components or for each. 0 is plain PCA.
+    fwhm : float or list of float, default=None
+        The same choice as a kernel width in mesh units. Not together with ``alpha``.
+    selection : {"kfold", "gcv"}, default="kfold"
+        How each component's smoothing is chosen if neither ``alpha`` nor ``fwhm`` is given.
+    alphas : array of float, default=None
+        The candidates. By default a search scaled to the mesh widens until the minimum is
+        inside it, or smoothing is negligible or total.
+    cv : int or splitter, default=5
+        The folds. A count gives contiguous folds, or ``GroupKFold`` if ``fit`` gets groups.
+    penalty : {"uniform", "adaptive"}, default="uniform"
+        "adaptive" is an extension of the paper: it smooths less where a component bends
+        sharply, as far as cross-validation over ``cv`` supports that.
+    deflation : {"subtract", "project"}, default="subtract"
+        Remove each component as the paper does, ``X - u f'``, or by ``X - u u'X``, which
+        gives uncorrelated scores if no value is missing.
+    tol : float, default=1e-9
+        Stop when an iteration changes a component by less than this, in relative terms.
+    max_iter : int, default=500
+        Iterations allowed for each component.
+    max_distance : float, default=None
+        How far off the surface a point may lie, in mesh units. By default 1.5 mean edge
+        lengths or 2% of the square root of the area, whichever is more.
+    max_memory : float, default=None
+        Gigabytes that the fit may use besides X; by default what is available. With less,
+        fewer factorisations are held, and a job that cannot fit is refused.
+    n_jobs : int, default=None
+        Threads. None takes as many as BLAS may use (at most 8), and -1 one per core. The
+        results do not depend on it.
+    random_state : int, RandomState or None, default=0
+        Seeds the solver's start. The results depend on it only within ``tol``.
+    verbose : int, default=0
+        If positive, print progress.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components, n_features)
+        Of unit L2 norm on the surface, with the largest entry positive. The features are
+        the array's columns, the mask's vertices for images, or the mesh's vertices for
+        off-vertex data. Vertices that were cut out hold 0.
+    mean_ : array of shape (n_features,)
+        The mean map. A smooth estimate stands in for values that were not observed.
+    scores_ : array of shape (n_samples, n_components)
+        The scores of the training samples.
+    alpha_, fwhm_, n_iter_ : arrays of shape (n_components,)
+        Each component's smoothing, the same as a width, and its number of iterations.
+    explained_variance_, explained_variance_ratio_ : arrays of shape (n_components,)
+        The variance that each component adds to the earlier ones, and its share of the
+        centred data's total in the L2 norm.
+    selection_curves_ : list of Bunch
+        For each component the ``alphas`` tried, their ``fwhm`` and the ``criterion``.
+        Empty if the smoothing was fixed.
+    n_components_, n_features_in_ : int
+        The number of components found, and of columns in an array to transform.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets
+    >>> data = datasets.make_sphere(random_state=0)
+    >>> model = SMFPCA(2, mesh=data.mesh).fit(data.X)
+    >>> model.explained_variance_ratio_.round(1)
+    array([0.8, 0.2])
+    >>> model.transform(data.X[:5]).shape
+    (5, 2)
+    """
+
+    # With metadata routing, groups arrive without a call to set_fit_request.
+    __metadata_request__fit = {"groups": True}  # noqa: RUF012
+    _fit: Fit
+
+    def __init__(
+        self,
+        n_components: int | float = 3,
+        *,
+        mesh: MeshLike | None = None,
+        mask: MaskLike | None = None,
+        locations: PointsLike | None = None,
+        alpha: ArrayLike | None = None,
+        fwhm: ArrayLike | None = None,
+        selection: str = "kfold",
+        alphas: ArrayLike | None = None,
+        cv: int | BaseCrossValidator | Iterable[Any] = 5,
+        penalty: str = "uniform",
+        deflation: str = "subtract",
+        tol: float = 1e-9,
+        max_iter: int = 500,
+        max_distance: float | None = None,
+        max_memory: float | None = None,
+        n_jobs: int | None = None,
+        random_state: RandomLike = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.mesh = mesh
+        self.mask = mask
+        self.locations = locations
+        self.alpha = alpha
+        self.fwhm = fwhm
+        self.selection = selection
+        self.alphas = alphas
+        self.cv = cv
+        self.penalty = penalty
+        self.deflation = deflation
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_distance = max_distance
+        self.max_memory = max_memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self, X: CohortLike, y: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> SMFPCA:
+        """Find the components.
+
+        Parameters
+        ----------
+        X : sequence of maps, 2-D SurfaceImage, array, or sequence of PointSamples
+            One map per subject, as a ``SurfaceImage``, a file or a ``{"left": ..., "right":
+            ...}`` pair; all subjects in one image or file; or an array of samples by
+            features, left hemisphere first. NaN means not observed.
+        y : array, default=None
+            Only passed on to the ``cv`` splitter.
+        groups : array of shape (n_samples,), default=None
+            Labels, such as families, that must stay within one fold.
+
+        Returns
+        -------
+        self : SMFPCA
+            The fitted estimator.
+        """
+        parameters = Bunch(**self.get_params(deep=False))
+        check_parameters(parameters)
+        started, notes = time.perf_counter(), []
+
+        def warn(warning: Warning | str) -> None:
+            notes.append(str(warning))
+            warnings.warn(warning, stacklevel=3)
+
+        def log(message: str) -> None:
+            if self.verbose > 0:
+                print(f"[SMFPCA {time.perf_counter() - started:.1f} s] {message}", flush=True)
+
+        def report(index: int, component: Component) -> None:
+            width = regression.fwhm(np.array(component.alpha))
+            log(f"component {index + 1}: fwhm {width:.3g}, {component.n_iter} iterations")
+
+        self.__dict__.pop("feature_names_in_", None)
+        domain = domain_of(self.mesh, self.mask, self.locations)
+        cohort = self._read(X, domain)
+        layout, problem, constants = set_up(cohort, domain, self.mask, self.max_distance, warn)
+        regression = problem.regression()
+        settings = settings_of(parameters, regression, problem.n_samples, y, groups)
+        log(f"fitting {problem.n_samples} samples on {layout.used.sum()} vertices")
+        with resources(problem, settings.n_alphas, self.n_jobs, self.max_memory):
+            result = decompose(problem, regression, settings, report)
+        for warning in diagnose(result, settings):
+            warn(warning)
+
+        return adopt(self, record(result, layout, regression, constants, notes))
+
+    def fit_transform(
+        self, X: CohortLike, y: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> FloatArray:
+        """Fit as :meth:`fit` does, and return the (n_samples, n_components) scores."""
+        return self.fit(X, y, groups).scores_.copy()
+
+    def transform(self, X: CohortLike) -> FloatArray:
+        """Return the (n_samples, n_components) scores, each from its own sample alone."""
+        return self._score(X, with_error=False)[0]
+
+    def score(self, X: CohortLike, y: ArrayLike | None = None) -> float:
+        """Return minus the mean squared error of reconstruction over the observed values."""
+        return -self._score(X, with_error=True)[1]
+
+    def inverse_transform(self, X: ArrayLike) -> FloatArray:
+        """Rebuild (n_samples, n_features) maps, without holes, from their scores."""
+        check_is_fitted(self)
+        scores = check_array(np.atleast_2d(X))
+        if scores.shape[1] != self.n_components_:
+            raise ValueError(
+                f"The scores have {scores.shape[1]} columns but the model has "
+                f"{self.n_components_} components."
+            )
+        return self.mean_ + scores @ self.components_
+
+    def inverse_transform_img(self, X: ArrayLike) -> SurfaceImage:
+        """Rebuild maps from their scores, as an image with one column per sample."""
+        maps = self.inverse_transform(X)
+        return self._layout.image(maps[0] if np.ndim(X) == 1 else maps)
+
+    def evaluate(self, points: PointsLike) -> FloatArray:
+        """Return the (n_components, n_points) values at the nearest points of the surface."""
+        layout = self._layout
+        basis = project(points, layout.geometry, self.max_distance, "points")
+        return (basis[:, layout.used] @ self._fit.model.functions.T).T
+
+    def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
+        """Name the scores ``smfpca0``, ``smfpca1`` and so on, whatever the input's names."""
+        check_is_fitted(self)
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{index}" for index in range(self.n_components_)], dtype=object)
+
+    def generate_report(
+        self, title: str | None = None, *, covariate: ArrayLike | None = None
+    ) -> HTMLReport:
+        """Make one self-contained page of figures, settings, warnings and a methods paragraph.
+
+        Parameters
+        ----------
+        title : str, default=None
+            The page's heading.
+        covariate : array or Series of shape (n_samples,), default=None
+            Colours the training subjects' scores.
+
+        Returns
+        -------
+        report : :class:`nilearn.reporting.HTMLReport`
+            It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
+        """
+        from nilearn_smfpca.plotting.report import make_report
+
+        return make_report(self, title, covariate)
+
+    @property
+    def components_img_(self) -> SurfaceImage:
+        """The components, as an image with one column each."""
+        return self._layout.image(self.components_)
+
+    @property
+    def mean_img_(self) -> SurfaceImage:
+        """The mean map, as an image."""
+        return self._layout.image(self.mean_)
+
+    @property
+    def mask_img_(self) -> SurfaceImage:
+        """The vertices that were really used, as a boolean image."""
+        return self._layout.geometry.image(self._layout.used)
+
+    @property
+    def local_fwhm_img_(self) -> SurfaceImage:
+        """The smoothing's width at each vertex, one column per component; 0 where cut out."""
+        return self._layout.image(self._fit.local_fwhm)
+
+    @property
+    def masker_(self) -> SurfaceMasker:
+        """A fitted masker between images and rows of features."""
+        layout = self._layout
+        fwhm = layout.preprocessing.smoothing_fwhm if layout.preprocessing else None
+        mask_img = layout.geometry.image(layout.features)
+        return SurfaceMasker(mask_img, smoothing_fwhm=fwhm, standardize=None, reports=False).fit()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @property
+    def _layout(self) -> Layout:
+        return record_of(self).layout
+
+    def _read(self, X: CohortLike, domain: Domain) -> Cohort:
+        def validate(X: Any) -> AnyArray:
+            is_one_map = isinstance(X, np.ndarray) and X.ndim == 1
+            if is_one_map and self.mask is not None and domain.is_settled:
+                X = X[None]  # what a masker makes of a single image
+            return validate_data(self, X, reset=not domain.is_settled, ensure_all_finite=False)
+
+        return read_cohort(X, domain, validate)
+
+    def _score(self, X: CohortLike, with_error: bool) -> tuple[FloatArray, float]:
+        samples = samples_of(self, X)
+        with threads(count_threads(self.n_jobs)):
+            return score_samples(self._fit.model, samples, with_error)
+
+
+def record_of(model: SMFPCA) -> Fit:
+    """Return the record of a fitted model, and refuse anything else."""
+    if not isinstance(model, SMFPCA):
+        raise TypeError(
+            f"model must be a fitted SMFPCA, got {type(model).__name__}. Of a pipeline, pass that "
+            "step: pipeline['smfpca']."
+        )
+    check_is_fitted(model)
+    return model._fit
+
+
+def samples_of(model: SMFPCA, X: CohortLike) -> Samples:
+    """Read X as ``transform`` does."""
+    layout = record_of(model).layout
+    return layout.samples(model._read(X, layout.domain), model.max_distance)
+
+
+def adopt(model: SMFPCA, fit: Fit) -> SMFPCA:
+    """Make a model the one that a record describes."""
+    model._fit = fit
+    model.__dict__.update({name: value for name, value in vars(fit).items() if name.endswith("_")})
+    return model

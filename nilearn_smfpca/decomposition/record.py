@@ -1,0 +1,77 @@
+"""The frozen record of a fit, which saving, the analyses and the plots receive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca.core.decompose import Decomposition
+from nilearn_smfpca.core.model import Model
+from nilearn_smfpca.decomposition.layout import Layout
+from nilearn_smfpca.fem.smoother import Regression
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """All that a fit learnt. The fields that end in ``_`` are the estimator's attributes."""
+
+    layout: Layout
+    model: Model
+    penalty_weights: dict[int, FloatArray]  # of the components that adapted
+    mean_alpha: float
+    warnings: list[str]
+    components_: FloatArray
+    mean_: FloatArray
+    scores_: FloatArray
+    alpha_: FloatArray
+    fwhm_: FloatArray
+    n_iter_: IntArray
+    explained_variance_: FloatArray
+    explained_variance_ratio_: FloatArray
+    selection_curves_: list[Bunch]
+    n_components_: int
+    n_features_in_: int
+
+    @property
+    def local_fwhm(self) -> FloatArray:
+        """The smoothing's width at each feature, for each component."""
+        widths = np.outer(self.fwhm_, np.ones(self.layout.used.sum()))
+        for index, weights in self.penalty_weights.items():
+            widths[index] *= weights**0.25
+        return self.layout.on_features(widths)
+
+
+def record(
+    result: Decomposition,
+    layout: Layout,
+    regression: Regression,
+    constants: FloatArray,
+    warnings: list[str],
+) -> Fit:
+    """Put the core's result in the user's terms."""
+    found = result.components
+    alphas = np.array([each.alpha for each in found])
+    weights = dict(enumerate(each.penalty_weights for each in found))
+    return Fit(
+        layout,
+        result.model,
+        {index: each for index, each in weights.items() if each is not None},
+        result.mean_alpha,
+        warnings,
+        components_=layout.on_features(result.model.functions),
+        mean_=layout.on_features(result.model.offsets[0]) + constants,
+        scores_=np.column_stack([each.scores for each in found]),
+        alpha_=alphas,
+        fwhm_=regression.fwhm(alphas),
+        n_iter_=np.array([each.n_iter for each in found]),
+        explained_variance_=result.squares / (len(found[0].scores) - 1),
+        explained_variance_ratio_=result.ratios,
+        selection_curves_=[
+            Bunch(alphas=curve.alphas, fwhm=regression.fwhm(curve.alphas), criterion=curve.values)
+            for curve in (each.curve for each in found)
+            if curve is not None
+        ],
+        n_components_=len(found),
+        n_features_in_=len(constants if layout.points is None else layout.points),
+    )

@@ -1,0 +1,206 @@
+"""The layout of a multifrontal elimination, which depends on the mesh's edges alone.
+
+Each node of the dissection tree has a *front*: a small dense matrix over its own
+vertices and its *border*, the vertices of its ancestors that they come to touch.
+Fronts of one level are independent. Those of similar size are padded to one shape
+and stacked in a batch, so that NumPy treats many with each call.
+
+Every vertex has two unknowns, stored side by side. Positions here count such pairs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nilearn_smfpca._typing import IntArray
+from nilearn_smfpca.fem.direct.dissection import dissect
+
+_BATCH_BLOCKS = 2**17  # 2 x 2 blocks per batch: 4 MB. Smaller ones make threads wait for the GIL.
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Fronts of one level, padded to one shape."""
+
+    n_own: int
+    slots: slice  # of the own vertices, in the solution vector
+    storage: slice  # of the fronts, in their level's buffer
+    border: IntArray  # (fronts, n_border) slots; padding points at a spare one
+    targets: IntArray  # the distinct slots of the border
+    collect: sparse.csr_array  # sums border values into the targets
+    parent_rows: IntArray  # where each row of the update starts in the parents' buffer
+    parent_columns: IntArray
+
+
+@dataclass(frozen=True)
+class Level:
+    """The fronts at one depth of the tree, and where the matrix enters them."""
+
+    batches: list[Batch]
+    size: int  # of the buffer
+    entries: IntArray  # stored entries of the matrix that are first met here
+    rows: IntArray  # (entries, 2): the two rows of each one's block, in the buffer
+    padding: IntArray  # (vertices, 2): the same for the diagonal of padded vertices
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The levels, leaves first, and each vertex's slot in the solution vector."""
+
+    levels: list[Level]
+    slot: IntArray
+    n_slots: int
+
+    @property
+    def factor_bytes(self) -> int:
+        """Memory that one factorisation keeps."""
+        return sum(
+            32 * batch.n_own * (len(batch.border) * batch.n_own + batch.border.size)
+            for level in self.levels
+            for batch in level.batches
+        )
+
+    @property
+    def working_bytes(self) -> int:
+        """Further memory that it needs while it is computed."""
+        return 3 * 16 * max(level.size for level in self.levels)
+
+
+def plan_elimination(pattern: sparse.csr_array) -> Plan:
+    """Lay out the elimination of a symmetric matrix with these stored entries."""
+    graph = sparse.csr_array(
+        (np.ones(pattern.nnz), pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32))
+    )
+    node = dissect(graph)
+    rows, columns = graph.nonzero()
+    layout = _Layout(node, _borders(node, rows, columns))
+    # An ancestor has a lower number, so an entry belongs to its higher-numbered node.
+    owner = np.maximum(node[rows], node[columns])
+    blocks = layout.rows(owner, layout.position(owner, rows))
+    blocks += layout.position(owner, columns)[:, None]
+    depth = _depth(owner)
+    levels = []
+    for level in reversed(range(len(layout.groups))):
+        batches = [layout.batch(nodes) for nodes in layout.groups[level]]
+        entries = np.flatnonzero(depth == level)
+        size = batches[-1].storage.stop
+        levels.append(Level(batches, size, entries, blocks[entries], layout.padding(level)))
+    return Plan(levels, layout.slot[:-1], int(layout.slot[-1]) + 1)
+
+
+def _depth(node: IntArray) -> IntArray:
+    return np.frexp(node)[1] - 1
+
+
+def _ranks(counts: IntArray) -> IntArray:
+    """Return 0, 1, ..., count - 1 for each count in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _borders(node: IntArray, rows: IntArray, columns: IntArray) -> IntArray:
+    """Return ``node * n_vertices + vertex`` for every border vertex, sorted."""
+    n_vertices = len(node)
+    upward = node[rows] > node[columns]
+    direct = node[rows[upward]] * n_vertices + columns[upward]
+    depth = _depth(node[rows[upward]])
+    found, inherited = [], direct[:0]
+    for level in range(_depth(node).max(), -1, -1):
+        keys = np.sort(np.concatenate([direct[depth == level], inherited]))
+        found.append(keys[np.diff(keys, prepend=-1) > 0])
+        child, vertex = np.divmod(found[-1], n_vertices)
+        inherited = (child // 2 * n_vertices + vertex)[node[vertex] != child // 2]
+    return np.concatenate(found[::-1])
+
+
+class _Layout:
+    """Sizes and offsets of the fronts, indexed by tree node."""
+
+    def __init__(self, node: IntArray, borders: IntArray) -> None:
+        n_levels = _depth(node).max() + 1
+        self.node, self.borders = node, borders
+        self.n_own = np.bincount(node, minlength=2**n_levels)
+        self.n_border = np.bincount(borders // len(node), minlength=2**n_levels)
+        self.first_border = np.cumsum(self.n_border) - self.n_border
+        self.rank = np.empty_like(node)
+        self.rank[np.argsort(node, kind="stable")] = _ranks(self.n_own)
+
+        self.groups = [self._group(level) for level in range(n_levels)]
+        self.height, self.width, self.offset, self.start = np.zeros((4, 2**n_levels), np.intp)
+        n_slots = 0
+        for groups in self.groups:
+            size = 0
+            for nodes in groups:
+                height = max(self.n_own[nodes].max(), 1)
+                width = height + self.n_border[nodes].max()
+                self.height[nodes], self.width[nodes] = height, width
+                self.offset[nodes] = size + 2 * width**2 * np.arange(len(nodes))
+                self.start[nodes] = n_slots + height * np.arange(len(nodes))
+                size += 2 * width**2 * len(nodes)
+                n_slots += height * len(nodes)
+        self.slot = np.append(self.start[node] + self.rank, n_slots)
+
+    def _group(self, level: int) -> list[IntArray]:
+        """Split a level's nodes into batches that need little padding."""
+        nodes = np.arange(2**level, 2 ** (level + 1))
+        blocks = ((self.n_own[nodes] + self.n_border[nodes]) ** 2).sum()
+        count = min(len(nodes), 1 + blocks // _BATCH_BLOCKS)
+        n_bands = int(np.sqrt(count))
+        bands = np.array_split(nodes[np.argsort(self.n_own[nodes], kind="stable")], n_bands)
+        return [
+            group
+            for band in bands
+            for group in np.array_split(
+                band[np.argsort(self.n_border[band], kind="stable")],
+                min(len(band), -(-count // n_bands)),
+            )
+        ]
+
+    def position(self, nodes: IntArray, vertices: IntArray) -> IntArray:
+        """Find where vertices stand in the fronts of nodes: own ones, then the border."""
+        position = self.rank[vertices]
+        outside = self.node[vertices] != nodes
+        nodes = nodes[outside]
+        found = np.searchsorted(self.borders, nodes * len(self.node) + vertices[outside])
+        position[outside] = self.height[nodes] + found - self.first_border[nodes]
+        return position
+
+    def rows(self, nodes: IntArray, positions: IntArray) -> IntArray:
+        """Find where the two rows of each position start in the level's buffer."""
+        width = self.width[nodes][..., None]
+        return self.offset[nodes][..., None] + (2 * positions[..., None] + [0, 1]) * width
+
+    def padding(self, level: int) -> IntArray:
+        """Find the diagonal blocks of the vertices that only fill a front up."""
+        nodes = np.arange(2**level, 2 ** (level + 1))
+        missing = self.height[nodes] - self.n_own[nodes]
+        nodes = np.repeat(nodes, missing)
+        positions = self.n_own[nodes] + _ranks(missing)
+        return self.rows(nodes, positions) + positions[:, None]
+
+    def batch(self, nodes: IntArray) -> Batch:
+        """Gather what the numerical phases need to know of one batch."""
+        first = nodes[0]
+        height, width = int(self.height[first]), int(self.width[first])
+        real = np.arange(width - height) < self.n_border[nodes, None]
+        front, column = np.nonzero(real)
+        vertices = self.borders[self.first_border[nodes[front]] + column] % len(self.node)
+        border = np.full(real.shape, self.slot[-1])
+        border[real] = self.slot[vertices]
+        targets, target_of = np.unique(border[real], return_inverse=True)
+        # Padded rows of an update are zero, so it is harmless to add them at position 0.
+        in_parent = np.zeros(real.shape, dtype=np.intp)
+        in_parent[real] = self.position(nodes[front] // 2, vertices)
+        return Batch(
+            n_own=height,
+            slots=slice(self.start[first], self.start[nodes[-1]] + height),
+            storage=slice(self.offset[first], self.offset[nodes[-1]] + 2 * width**2),
+            border=border,
+            targets=targets,
+            collect=sparse.csr_array(
+                (np.ones(len(front)), (target_of, np.flatnonzero(real))),
+                shape=(len(targets), real.size),
+            ),
+            parent_rows=self.rows(nodes[:, None] // 2, in_parent).reshape(len(nodes), -1, 1),
+            parent_columns=in_parent[:, None, :],
+        )

@@ -1,1 +1,0 @@
-"""Images, meshes and files to arrays, and back."""

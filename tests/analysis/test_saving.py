@@ -1,0 +1,150 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from nilearn.maskers import SurfaceMasker
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import KFold, PredefinedSplit, RepeatedKFold
+
+from nilearn_smfpca import SMFPCA, PointSamples, load_model, save_model, save_surface_image
+from tests.dense import flat
+from tests.inputs.test_images import MASKS
+
+STORED = Path(__file__).parents[1] / "data" / "format1"
+
+
+def own_points(brain):
+    coords = brain.geometry.joined.coords
+    return [
+        PointSamples(1.01 * coords[i % 3 :: 3], row[i % 3 :: 3]) for i, row in enumerate(brain.X)
+    ]
+
+
+def with_spike(brain):
+    return brain.X + np.outer(
+        np.cos(np.arange(24)), 20 * (np.arange(324) == np.argmax(brain.cortex))
+    )
+
+
+def settings(brain):
+    return SurfaceMasker(brain.mask_img, smoothing_fwhm=5, standardize="zscore_sample")
+
+
+FITS = {
+    **{kind: lambda b, mask=mask: ({"mask": mask(b)}, b.imgs) for kind, mask in MASKS.items()},
+    "settings": lambda b: ({"mask": FrozenEstimator(settings(b).fit())}, b.imgs),
+    "no mask yet": lambda b: (
+        {"mask": SurfaceMasker(), "cv": RepeatedKFold(n_splits=2, n_repeats=2, random_state=0)},
+        b.imgs,
+    ),
+    "table": lambda b: (
+        {"mesh": b.mesh, "cv": PredefinedSplit(np.arange(24) % 2)},
+        pd.DataFrame(b.X).add_prefix("v"),
+    ),
+    "holes": lambda b: (
+        {"mesh": b.mesh, "deflation": "project", "selection": "gcv"},
+        np.where(np.eye(24, 324), np.nan, b.X),
+    ),
+    "locations": lambda b: (
+        {"mesh": b.mesh, "locations": b.geometry.joined.coords[::2] * 1.01, "fwhm": [5, 6]},
+        b.X[:, ::2],
+    ),
+    "points": lambda b: ({"mesh": b.mesh, "cv": list(KFold(2).split(b.X))}, own_points(b)),
+    "adaptive": lambda b: ({"mesh": b.mesh, "penalty": "adaptive", "fwhm": 5}, with_spike(b)),
+    "lone mesh": lambda b: (
+        {"mesh": tuple(b.mesh.parts["left"]), "n_components": 0.5},
+        b.X[:, :162],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_a_loaded_model_is_the_same_model(brain, tmp_path, kind):
+    options, X = FITS[kind](brain)
+    model = SMFPCA(**{"n_components": 2, **options}).fit(X)
+    save_model(model, tmp_path / "model")
+    loaded = load_model(str(tmp_path / "model"))
+    assert_array_equal(loaded.transform(X), model.transform(X))
+    assert loaded.score(X) == model.score(X)
+    assert vars(loaded).keys() == vars(model).keys()
+    assert_equal(*({k: v for k, v in vars(m).items() if k.endswith("_")} for m in (loaded, model)))
+    for name in ("components_img_", "mask_img_", "local_fwhm_img_"):
+        assert_array_equal(flat(getattr(loaded, name)), flat(getattr(model, name)))
+    assert loaded._layout.geometry.is_sided == model._layout.geometry.is_sided
+    assert_allclose(clone(loaded).fit_transform(X), model.scores_, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["settings", "locations", "adaptive"])
+def test_format_1_still_opens(kind):
+    model = load_model(STORED / kind)
+    with np.load(STORED / "expected.npz") as stored:
+        X, scores, widths = (stored[f"{kind}_{name}"] for name in ("X", "scores", "widths"))
+    X = model._layout.geometry.image(X) if kind == "settings" else X
+    assert_allclose(model.transform(X), scores, atol=1e-9)
+    assert_allclose(flat(model.local_fwhm_img_), widths)
+
+
+def test_a_saved_model_needs_no_other_file(brain, tmp_path):
+    (mask,) = save_surface_image(brain.mask_img, tmp_path / "mask.dscalar.nii")
+    save_model(SMFPCA(mask=mask).fit(brain.imgs), tmp_path / "model")
+    mask.unlink()
+    assert load_model(tmp_path / "model").fit(brain.imgs).components_.shape[1] == brain.cortex.sum()
+
+
+@pytest.fixture
+def model(small):
+    return SMFPCA(mesh=small.mesh, alpha=1).fit(small.X)
+
+
+def test_a_parameter_that_needs_pickle_is_reported(model, tmp_path):
+    class Custom(KFold):
+        pass
+
+    with pytest.warns(UserWarning, match="Custom cannot be stored.*cv will be the default"):
+        save_model(model.set_params(cv=Custom(3)), tmp_path)
+    assert load_model(tmp_path).cv == 5
+
+
+def test_nothing_is_overwritten_unasked(model, tmp_path):
+    save_model(model, tmp_path)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        save_model(model, tmp_path)
+    save_model(model.set_params(verbose=3), tmp_path, overwrite=True)
+    assert load_model(tmp_path).verbose == 3
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(FileExistsError, match="notes.txt"):
+        save_model(model, tmp_path, overwrite=True)
+
+
+@pytest.mark.parametrize("step", ["write_text", "rename"])
+def test_a_failure_leaves_the_old_folder_whole(model, tmp_path, monkeypatch, step):
+    save_model(model, tmp_path / "model")
+    before, real = sorted(tmp_path.rglob("*")), getattr(Path, step)
+
+    def fail_on_the_draft(path, *args, **kwargs):
+        if ".new" in str(path):
+            raise OSError("disk full")
+        return real(path, *args, **kwargs)
+
+    monkeypatch.setattr(Path, step, fail_on_the_draft)
+    with pytest.raises(OSError, match="disk full"):
+        save_model(model.set_params(verbose=3), tmp_path / "model", overwrite=True)
+    assert sorted(tmp_path.rglob("*")) == before
+    assert load_model(tmp_path / "model").verbose == 0
+
+
+def test_what_cannot_be_loaded_says_why(model, tmp_path):
+    with pytest.raises(FileNotFoundError, match="not a saved model"):
+        load_model(tmp_path)
+    save_model(model, tmp_path)
+    (tmp_path / "arrays.npz").write_bytes(b"PK")
+    with pytest.raises(ValueError, match="arrays.npz is missing, truncated or damaged"):
+        load_model(tmp_path)
+    path = tmp_path / "model.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    with pytest.raises(ValueError, match="version 2, which is newer.*Upgrade"):
+        load_model(tmp_path)
