@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import allocated, cortex, publish, timed
 from benchmarks.plain_cleaning import plain_seed_map, scrubbed
 from nilearn_smfpca import RSFCMapper, Run
-from nilearn_smfpca.formats.contents import SIDES
+from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.geometry import as_geometry
 
 N_CORTEX, N_VOXELS, N_FRAMES, T_R, REPEATS = 29706, 31870, 1200, 0.72, 3

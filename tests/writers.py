@@ -1,5 +1,7 @@
 """Write files with nibabel alone, as other programs would."""
 
+import struct
+
 import nibabel as nib
 import numpy as np
 from nibabel import cifti2, gifti
@@ -33,4 +35,30 @@ def write_cifti(path, values, cortex, rows=None, sides=("right", "left"), endian
     cifti2.Cifti2Image(np.hstack(columns).astype(np.float32), (rows, models), header).to_filename(
         path
     )
+    return path
+
+
+def write_annot(path, colours, table, old=False):
+    """``table`` is {index: (name, packed colour)}. The old layout has no indices."""
+
+    def ints(*values):
+        return struct.pack(f">{len(values)}i", *values)
+
+    def text(name):
+        return ints(len(name) + 1) + name.encode() + b"\0"
+
+    raw = ints(len(colours), *np.c_[np.arange(len(colours)), colours][::-1].ravel(), 1)
+    raw += ints(len(table)) + text("lut") if old else ints(-2, 99) + text("lut") + ints(len(table))
+    for index, (name, red) in table.items():
+        raw += (b"" if old else ints(index)) + text(name) + ints(red, 0, 0, 0)
+    path.write_bytes(raw)
+    return path
+
+
+def write_obj(path, coords, faces, colouring=0):
+    colours = np.ones(4 * [1, len(faces), len(coords)][colouring], int)
+    ends = 3 + 3 * np.arange(len(faces))
+    blocks = [[len(coords)], coords, coords, [len(faces), colouring], colours, ends, faces]
+    lines = (" ".join(map(str, np.ravel(block))) for block in blocks)
+    path.write_text("P 0.3 0.3 0.4 10 1 " + "\n\n".join(lines))
     return path

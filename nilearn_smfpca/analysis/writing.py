@@ -10,10 +10,10 @@ from nibabel import cifti2
 from nilearn.surface import SurfaceImage
 
 from nilearn_smfpca._typing import PathLike
+from nilearn_smfpca.formats.cifti import cifti_image
 from nilearn_smfpca.formats.gifti import gifti_image
-from nilearn_smfpca.formats.nifti import cifti_image
-from nilearn_smfpca.inputs.geometry import as_geometry
-from nilearn_smfpca.inputs.images import read_maps
+from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
+from nilearn_smfpca.inputs.images import parts_on, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
 
 
@@ -34,7 +34,8 @@ def save_surface_image(
         The maps, such as ``components_img_`` or ``mean_img_``. They are stored as float32.
     path : path
         Ends in ``.dscalar.nii``, ``.func.gii`` or ``.shape.gii``. GIFTI names get
-        ``_hemi-L`` or ``_hemi-R`` before that ending.
+        ``_hemi-L`` or ``_hemi-R`` before that ending. If the mesh's side is unknown, the
+        file claims none; to state it, fit with ``mesh={"left": mesh}``.
     mask : mask, default=None
         Vertices outside it, such as outside ``mask_img_``, are left out of a CIFTI file and
         are NaN in a GIFTI file.
@@ -42,6 +43,7 @@ def save_surface_image(
         A name for each map.
     structure : str, default="cortex"
         The anatomy, as CIFTI names it without the side: "thalamus", "caudate" and so on.
+        A mesh whose file names such a structure is never written as cortex.
     overwrite : bool, default=False
         Whether existing files may be replaced.
 
@@ -63,7 +65,10 @@ def save_surface_image(
     if not isinstance(img, SurfaceImage):
         raise TypeError(f"img must be a SurfaceImage, got {type(img).__name__}.")
     path, geometry = Path(path).expanduser(), as_geometry(img.mesh)
-    parts = {side: np.asarray(values, np.float32) for side, values in read_maps(img).parts.items()}
+    parts = {
+        side: np.asarray(values, np.float32)
+        for side, values in parts_on(read_maps(img), geometry).items()
+    }
     inside = geometry.split(mask_on(read_mask(mask), geometry))
     n_maps = next(iter(parts.values())).shape[1]
     names = (
@@ -71,20 +76,20 @@ def save_surface_image(
     )
     if len(names) != n_maps:
         raise ValueError(f"names has {len(names)} entries but the image has {n_maps} maps.")
-    if f"CIFTI_STRUCTURE_{structure.upper()}_LEFT" not in cifti2.CIFTI_BRAIN_STRUCTURES.ciftiname:
-        raise ValueError(f"structure={structure!r} is not a paired structure such as 'cortex'.")
+    structures = _structures(geometry, structure)
 
-    files: dict[Path, Any]
+    files: dict[Path, Any] = {}
     if path.name.endswith(".dscalar.nii"):
-        files = {path: cifti_image(parts, inside, names, structure)}
+        keyed = ({structures[s] or "other": each[s] for s in each} for each in (parts, inside))
+        files[path] = cifti_image(next(keyed), next(keyed), names)
     elif path.name.endswith((".func.gii", ".shape.gii")):
         stem, kind, _ = path.name.rsplit(".", 2)
-        files = {
-            path.with_name(f"{stem}_hemi-{side[0].upper()}.{kind}.gii"): gifti_image(
-                np.where(inside[side][:, None], values, np.nan), names, f"{structure}_{side}"
+        for side, values in parts.items():
+            tag = f"_hemi-{side[0].upper()}" if geometry.is_sided else ""
+            masked = np.where(inside[side][:, None], values, np.nan)
+            files[path.with_name(f"{stem}{tag}.{kind}.gii")] = gifti_image(
+                masked, names, structures[side]
             )
-            for side, values in parts.items()
-        }
     else:
         raise ValueError(f"{path} must end in .dscalar.nii, .func.gii or .shape.gii.")
     if not overwrite and (taken := [str(each) for each in files if each.exists()]):
@@ -96,3 +101,12 @@ def save_surface_image(
         for target in files:
             Path(draft, target.name).replace(target)
     return list(files)
+
+
+def _structures(geometry: Geometry, structure: str) -> dict[str, str | None]:
+    """Name each part's structure and side, or None if the side is unknown."""
+    if structure == "cortex":
+        structure = geometry.origin.structure or structure
+    if f"CIFTI_STRUCTURE_{structure.upper()}_LEFT" not in cifti2.CIFTI_BRAIN_STRUCTURES.ciftiname:
+        raise ValueError(f"structure={structure!r} is not a paired structure such as 'cortex'.")
+    return {side: f"{structure}_{side}" if geometry.is_sided else None for side in geometry.parts}

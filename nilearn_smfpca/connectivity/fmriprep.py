@@ -1,4 +1,4 @@
-"""Find the surface runs in an fMRIPrep derivatives folder."""
+"""Turn an fMRIPrep or XCP-D derivatives folder into runs."""
 
 import warnings
 from collections import defaultdict
@@ -6,15 +6,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nilearn.interfaces.fmriprep import load_confounds
+import numpy as np
 
-from nilearn_smfpca._typing import PathLike
+from nilearn_smfpca._checks import listed
+from nilearn_smfpca._typing import BoolArray, PathLike
 from nilearn_smfpca.connectivity.runs import Run
-from nilearn_smfpca.formats.sidecars import entities_of, sidecar_t_r
+from nilearn_smfpca.connectivity.scans import Scan, derivatives_root, find_scans, join
+from nilearn_smfpca.connectivity.strategies import STRATEGIES, apply_strategy
+from nilearn_smfpca.formats.files import read_maps_file
+from nilearn_smfpca.formats.sidecars import sidecar_t_r
 from nilearn_smfpca.formats.tables import read_table
 
-_PATTERNS = ("*_bold.func.gii", "*_bold.func.gii.gz", "*_bold.dtseries.nii")
-_VERSION_ENTITIES = ("space", "den", "res", "desc")  # they tell apart outputs of one scan
 _MANY_CONFOUNDS = 40
 
 
@@ -35,7 +37,7 @@ def runs_from_fmriprep(
     Parameters
     ----------
     folder : path
-        The derivatives folder, which holds the ``sub-*`` folders.
+        The derivatives folder, which holds the ``sub-*`` folders or ``fmriprep/``.
     task : str, default="rest"
         The task's label.
     space : str, default="fsaverage5"
@@ -44,10 +46,11 @@ def runs_from_fmriprep(
         The subjects to take, with or without "sub-". By default all.
     filters : dict, default=None
         Other entities that the names must have, such as ``{"ses": "1", "den": "91k"}``.
-    confounds : "all", list of str, dict or None, default="all"
-        Every column of the confounds file; the named columns; the arguments for
-        :func:`nilearn.interfaces.fmriprep.load_confounds`, which may also censor frames; or
-        none. fMRIPrep writes far more columns than should be regressed out together.
+    confounds : str, list of str, dict or None, default="all"
+        One of nilearn's strategies ("simple", "scrubbing" or "compcor"); the arguments for
+        its ``load_confounds`` or ``load_confounds_strategy``; the named columns; none; or
+        "all" columns, which are far more than should be regressed out together. XCP-D's
+        series are denoised already, so they only get their censoring.
 
     Returns
     -------
@@ -59,30 +62,34 @@ def runs_from_fmriprep(
     Examples
     --------
     >>> from nilearn_smfpca import runs_from_fmriprep
-    >>> ids, runs = runs_from_fmriprep(
-    ...     "derivatives/fmriprep", task="rest", confounds={"strategy": ["motion", "wm_csf"]}
-    ... )  # doctest: +SKIP
+    >>> ids, runs = runs_from_fmriprep("derivatives", confounds="scrubbing")  # doctest: +SKIP
     """
-    root = Path(folder).expanduser()
-    if isinstance(confounds, str) and confounds != "all":
-        raise ValueError(f"confounds must be 'all', a list, a dict or None, got {confounds!r}.")
-    if not (present := sorted(path.name for path in root.glob("sub-*") if path.is_dir())):
-        raise FileNotFoundError(f"{root} has no sub-* folder. Give fMRIPrep's output folder.")
+    root = derivatives_root(Path(folder).expanduser())
+    if isinstance(confounds, str) and confounds not in ("all", *STRATEGIES):
+        raise ValueError(
+            f"confounds must be 'all', one of {STRATEGIES}, a list, a dict or None; "
+            f"got {confounds!r}."
+        )
     wanted = {"task": task, "space": space, **{k: str(v) for k, v in (filters or {}).items()}}
+    present = sorted(path.name for path in root.glob("sub-*") if path.is_dir())
     if subjects is not None:
-        present = sorted({f"sub-{str(each).removeprefix('sub-')}" for each in subjects})
+        labels = [subjects] if isinstance(subjects, str) else subjects
+        present = sorted({f"sub-{str(each).removeprefix('sub-')}" for each in labels})
 
-    found, problems = defaultdict(list), []
+    found: dict[str, list[Run]] = defaultdict(list)
+    problems, doubts = [], []
     for subject in present:
-        scans, others = _scans(root / subject, wanted)
+        scans, others = find_scans(root / subject, wanted)
         if not scans:
             instead = f"it has {', '.join(others)}" if others else "it has no surface run at all"
-            problems.append(f"{subject}: no run with {_join(wanted)}; {instead}")
-        for files in scans:
+            problems.append(f"{subject}: no run with {join(wanted)}; {instead}")
+        for scan in scans:
             try:
-                found[subject].append(_run(files, root, confounds))
+                found[subject].append(_run(scan, root, confounds))
             except (ValueError, OSError) as error:
-                problems.append(f"{subject}: {files[0].name}: {error}")
+                problems.append(f"{subject}: {scan.files[0].name}: {error}")
+            if scan.is_denoised and scan.companion("outliers") is None:
+                doubts.append(scan.files[0].name)
     ids = [subject for subject in present if found[subject]]
     reasons = "".join(f"\n- {problem}" for problem in problems)
     if not ids:
@@ -90,71 +97,60 @@ def runs_from_fmriprep(
     if problems:
         gone = ", ".join(subject for subject in present if subject not in ids) or "none"
         warnings.warn(f"Subjects left out: {gone}. What could not be used:{reasons}", stacklevel=2)
-    if confounds == "all":
-        _warn_of_many_confounds(found[ids[0]][0].confounds)
+    if doubts:
+        warnings.warn(
+            f"No outliers.tsv was found for {listed(doubts)}, so every frame is used. That is "
+            "right only if XCP-D removed the outliers, and did not interpolate them.",
+            stacklevel=2,
+        )
+    if confounds == "all" and isinstance(table := found[ids[0]][0].confounds, Path):
+        _warn_of_many_confounds(table)
     return ids, [found[subject] for subject in ids]
 
 
-def _join(entities: Mapping[str, str]) -> str:
-    return "_".join(f"{key}-{value}" for key, value in entities.items())
-
-
-def _scans(subject: Path, wanted: dict[str, str]) -> tuple[list[list[Path]], list[str]]:
-    """Group a subject's matching files by scan, and list what else it has."""
-    scans, others = defaultdict(list), set()
-    for path in sorted(path for pattern in _PATTERNS for path in subject.rglob("sub-" + pattern)):
-        entities = entities_of(path)
-        if wanted.items() <= entities.items():
-            scans[_join(entities_of(path, ("hemi", *_VERSION_ENTITIES)))].append(path)
-        else:
-            others.add(_join({key: entities.get(key, "none") for key in wanted}))
-    # The same scan as both CIFTI and GIFTI is not two runs.
-    groups = [[f for f in files if f.suffix == ".nii"] or files for files in scans.values()]
-    for files in groups:
-        if len(versions := {_join(entities_of(path, ["hemi"])) for path in files}) > 1:
-            raise ValueError(
-                f"One scan has several versions: {', '.join(sorted(versions))}. Choose one with "
-                "filters, such as filters={'den': '91k'}."
-            )
-    return groups, sorted(others)
-
-
-def _run(files: list[Path], root: Path, confounds: Any) -> Run:
-    if empty := [path for path in files if not path.exists() or not path.stat().st_size]:
-        raise ValueError(f"{empty[0].name} is empty, or a link to a file that is not there")
-    img: Any = files[0]
-    if img.suffix != ".nii":
-        by_hemi = {entities_of(path).get("hemi"): path for path in files}
-        img = {"left": by_hemi.get("L"), "right": by_hemi.get("R")}
-        if missing := [side for side, path in img.items() if path is None]:
-            raise ValueError(f"the {missing[0]} hemisphere is missing")
-    t_r = sidecar_t_r(files[0], root)
+def _run(scan: Scan, root: Path, confounds: Any) -> Run:
+    img, t_r = scan.image(), sidecar_t_r(scan.files[0], root)
+    if scan.is_denoised:
+        return Run(img, sample_mask=_censoring(scan), t_r=t_r, denoised=True)
     if confounds is None:
         return Run(img, t_r=t_r)
-
-    scan = _join(entities_of(files[0], ("hemi", *_VERSION_ENTITIES)))
-    names = [f"{scan}_desc-confounds_{suffix}.tsv" for suffix in ("timeseries", "regressors")]
-    table = next((path for name in names if (path := files[0].with_name(name)).exists()), None)
+    table = scan.companion("desc-confounds_timeseries") or scan.companion(
+        "desc-confounds_regressors"
+    )
     if table is None:
-        raise ValueError(f"its confounds file, {names[0]}, is missing")
-    if isinstance(confounds, str):
+        raise ValueError(
+            f"its confounds file, {scan.name}_desc-confounds_timeseries.tsv, is missing"
+        )
+    if isinstance(confounds, str) and confounds == "all":
         return Run(img, table, t_r=t_r)
-    if isinstance(confounds, Mapping):
-        paths = [str(path) for path in files]
-        columns, kept = load_confounds(paths if len(paths) > 1 else paths[0], **confounds)
-        return Run(img, columns, kept, t_r)
+    if isinstance(confounds, str | Mapping):
+        return Run(img, *apply_strategy(table, confounds), t_r)
     columns = read_table(table)
     if absent := [name for name in confounds if name not in columns]:
         raise ValueError(f"its confounds file has no column {', '.join(absent)}")
     return Run(img, columns[list(confounds)], t_r=t_r)
 
 
-def _warn_of_many_confounds(table: Any) -> None:
+def _censoring(scan: Scan) -> BoolArray | None:
+    """Find the frames to keep. Depending on its mode, XCP-D interpolates or removes outliers."""
+    if (path := scan.companion("outliers")) is None:
+        return None
+    table = read_table(path)
+    keep = np.asarray(table.get("framewise_displacement", table.iloc[:, 0]) == 0)
+    n_frames = next(iter(read_maps_file(scan.files[0]).parts.values())).shape[1]
+    if n_frames not in (len(keep), keep.sum()):
+        raise ValueError(
+            f"it has {n_frames} frames, but {path.name} lists {len(keep)} and keeps {keep.sum()}"
+        )
+    return keep if n_frames == len(keep) else None
+
+
+def _warn_of_many_confounds(table: Path) -> None:
     with table.open(errors="replace") as lines:
         count = len(lines.readline().split("\t"))
     if count > _MANY_CONFOUNDS:
         warnings.warn(
             f"All {count} columns of the confounds files will be regressed out, which also removes "
-            "signal. Choose some, as in confounds={'strategy': ['motion', 'wm_csf']}.",
+            "signal. Choose a strategy, such as confounds='scrubbing'.",
             stacklevel=3,
         )

@@ -20,18 +20,12 @@ from nilearn_smfpca._checks import about, check_choice, check_positive, listed
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.connectivity.cleaning import Cleaning
 from nilearn_smfpca.connectivity.runs import Run, RunsLike, runs_by_subject
-from nilearn_smfpca.connectivity.seeds import (
-    LabelsLike,
-    Seed,
-    SeedLike,
-    SeedOptions,
-    find_seed,
-    read_atlas,
-)
+from nilearn_smfpca.connectivity.seeds import Seed, SeedLike, SeedOptions, find_seed
 from nilearn_smfpca.connectivity.subject import Job, process, seed_maps
-from nilearn_smfpca.formats.contents import SIDES, side_of_name
+from nilearn_smfpca.formats.sides import SIDES
+from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas
 from nilearn_smfpca.inputs.cohort import check_same_mesh
-from nilearn_smfpca.inputs.geometry import NO_MESH, MeshLike, as_geometry
+from nilearn_smfpca.inputs.geometry import NO_MESH, MeshLike, as_geometry, side_of_source
 from nilearn_smfpca.inputs.images import MapLike, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
 from nilearn_smfpca.runtime.progress import progress_bar
@@ -68,9 +62,9 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
     max_distance : float, default=None
         How far a coordinate may lie from that vertex. By default as for :class:`SMFPCA`,
         which is 8 mm on a whole cortex.
-    labels : list, dict or DataFrame, default=None
-        Names for an atlas that has none: a list indexed by value, ``{value: name}``, or a
-        table with the columns "index" and "name".
+    labels : list, dict, DataFrame or path, default=None
+        Names for an atlas that has none: a list indexed by value, ``{value: name}``, a
+        table with the columns "index" and "name" or "label", or FreeSurfer's colour table.
     mesh : mesh, default=None
         The surface, as for :class:`SMFPCA`. By default that of the images, or else of the
         mask, the atlas or the seed.
@@ -173,9 +167,8 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             raise ValueError(NO_MESH)
         geometry = as_geometry(source)
         if isinstance(first, SurfaceImage) or not geometry.is_sided:
-            geometry = geometry.narrowed_to(
-                _sides(first) or [each for each in SIDES if each == self.hemi]
-            )
+            stated = [side for side in _sides(first) if side in SIDES]
+            geometry = geometry.narrowed_to(stated or [each for each in SIDES if each == self.hemi])
 
         self._geometry, self._inside = geometry, mask_on(mask, geometry)
         self._seed = self._find_seeds({None: self.seed})[None]
@@ -291,7 +284,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         memory = Memory(memory, verbose=0) if is_path else check_memory(memory)
         compute = memory.cache(seed_maps, ignore=["name"])
         tasks = []
-        for index, runs in enumerate(runs_by_subject(X)):
+        for index, runs in enumerate(runs_by_subject(X, self._geometry)):
             with about(name := f"Subject {index}"):
                 tasks.append(delayed(process)(compute, job, list(map(self._prepare, runs)), name))
 
@@ -334,8 +327,6 @@ def _as_they_finish(tasks: list[Any], n_jobs: int | None) -> Iterable[Any]:
 
 def _sides(source: Any) -> list[str]:
     """Tell the hemispheres of a time series without reading it."""
-    if isinstance(source, str | os.PathLike):
-        return [side for side in SIDES if side == side_of_name(source)]
     if isinstance(source, SurfaceImage):
-        source = source.data.parts
-    return sorted(source) if isinstance(source, Mapping) else []
+        return list(read_maps(source).parts)
+    return sorted(source) if isinstance(source, Mapping) else [side_of_source(source)]

@@ -1,16 +1,26 @@
 """One scan of one subject, and the ways to list those of a cohort."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
 
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.formats.contents import SIDES
-from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike
+from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.inputs import MapLike
+from nilearn_smfpca.inputs.geometry import Geometry, name_of, side_of_source
+from nilearn_smfpca.inputs.images import (
+    IMAGE_TYPES,
+    as_pair,
+    is_one_hemisphere,
+    is_pair,
+    read_maps,
+    zipped,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +32,7 @@ class Run:
 
     Parameters
     ----------
-    img : SurfaceImage, path, or ``{"left": path, "right": path}``
+    img : SurfaceImage, path, or a left and right pair
         The time series.
     confounds : array, DataFrame or path, default=None
         One row per frame, censored frames included. Every column is regressed out.
@@ -35,6 +45,9 @@ class Run:
     seed_series : array of shape (n_frames,) or path, default=None
         The seed's series from elsewhere, such as a NIfTI masker, censored frames included.
         It is cleaned like the vertices, and takes the place of the mapper's ``seed``.
+    denoised : bool, default=False
+        Whether the series is already cleaned, as by XCP-D. The mapper then neither detrends
+        nor filters it again.
 
     Examples
     --------
@@ -48,21 +61,23 @@ class Run:
     sample_mask: ArrayLike | None = None
     t_r: float | None = None
     seed_series: ArrayLike | PathLike | None = None
+    denoised: bool = False
 
 
 RunsLike: TypeAlias = pd.DataFrame | Run | MapLike | Iterable[Run | MapLike | list[Run | MapLike]]
 
 
-def runs_by_subject(X: Any) -> list[list[Run]]:
+def runs_by_subject(X: Any, geometry: Geometry | None = None) -> list[list[Run]]:
     """List each subject's runs. A table has a row per subject, and may have empty cells."""
-    if isinstance(X, (*IMAGE_TYPES, Run)):
+    X = zipped(X)
+    if isinstance(X, (*IMAGE_TYPES, Run)) or _are_halves(X, geometry):
         X = [X]
     elif isinstance(X, pd.DataFrame):
         is_pairs = X.shape[1] and set(X.columns) <= set(SIDES)
         X = X.to_dict("records") if is_pairs else X.to_numpy()
     if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "iuf":
         raise ValueError("X must have one time series per subject. Put a single one in a list.")
-    subjects = [_runs(subject) for subject in X]
+    subjects = [_runs(subject, geometry) for subject in X]
     if not subjects:
         raise ValueError("X is empty. Give one element per subject.")
     if not all(subjects):
@@ -70,10 +85,27 @@ def runs_by_subject(X: Any) -> list[list[Run]]:
     return subjects
 
 
-def _runs(subject: Any) -> list[Run]:
-    is_row = isinstance(subject, np.ndarray) and subject.dtype.kind in "OU"
-    if is_row or isinstance(subject, list | tuple):
-        return [run for cell in subject for run in _runs(cell)]
-    if pd.isna(subject) is True:
+def _runs(subject: Any, geometry: Geometry | None) -> list[Run]:
+    if isinstance(subject, np.ndarray) and subject.dtype.kind in "OU":
+        subject = list(subject)
+    if isinstance(subject, list | tuple) and not _are_halves(subject, geometry):
+        return [run for cell in subject for run in _runs(cell, geometry)]
+    if pd.api.types.is_scalar(subject) and pd.isna(subject):
         return []
-    return [subject if isinstance(subject, Run) else Run(subject)]
+    run = subject if isinstance(subject, Run) else Run(subject)
+    return [replace(run, img=as_pair(run.img))]
+
+
+def _are_halves(pair: Any, geometry: Geometry | None) -> bool:
+    """Tell the two hemispheres of one run from two runs, if possible without reading them."""
+    if not is_pair(pair) or any(isinstance(each, Mapping | SurfaceImage) for each in pair):
+        return False
+    if UNSIDED not in (sides := set(map(side_of_source, pair))):
+        return len(sides) == 2
+    if geometry is None or len(geometry.parts) == 1 or ".dtseries." in name_of(pair[0]):
+        return False
+    first = read_maps(pair[0])
+    if not is_one_hemisphere(first, geometry):
+        return False
+    # A list is the usual form of several runs, so only the files' own word makes it a pair.
+    return isinstance(pair, tuple) or {*first.parts, *read_maps(pair[1]).parts} == set(SIDES)

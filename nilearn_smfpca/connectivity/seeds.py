@@ -9,19 +9,19 @@ from numbers import Integral, Real
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.connectivity.voxels import AtlasVoxels, structures_named
 from nilearn_smfpca.fem.geodesic import geodesic_disc
-from nilearn_smfpca.formats.contents import SIDES, UNSIDED, Maps
+from nilearn_smfpca.formats.contents import Maps
+from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike, parts_on, read_maps
+from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike, is_pair, read_maps
 from nilearn_smfpca.inputs.points import default_max_distance
 
 SeedLike: TypeAlias = MapLike | int | Sequence[str | float] | Mapping[str, Any]
-LabelsLike: TypeAlias = Sequence[str] | Mapping[int, str] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,7 @@ class SeedOptions:
 def find_seed(seed: Any, options: SeedOptions, geometry: Geometry, inside: BoolArray) -> Seed:
     """Resolve any form of seed, and keep its vertices that are inside the mask."""
     names = list(seed) if isinstance(seed, list | tuple) else [seed]
-    is_mask = not isinstance(seed, str) and (
-        isinstance(seed, IMAGE_TYPES) or np.asarray(seed).dtype == bool
-    )
+    is_mask = _is_mask(seed)
     if options.radius is not None and not (is_mask or isinstance(seed, str)):
         centre = _centre(seed, options, geometry)
         found = Seed(geodesic_disc(geometry.joined, centre, options.radius))
@@ -77,21 +75,6 @@ def find_seed(seed: Any, options: SeedOptions, geometry: Geometry, inside: BoolA
         cause = outside if found.vertices.any() else "it has no vertex"
         raise ValueError(f"The seed is empty: {cause}. Choose another seed.")
     return replace(found, vertices=found.vertices & inside)
-
-
-def read_atlas(atlas: Any, labels: Any) -> Maps:
-    """Read an atlas and its names. What nilearn's surface atlas fetcher returns is accepted."""
-    if isinstance(atlas, Mapping) and "map_left" in atlas:
-        labels = atlas.get("labels") if labels is None else labels
-        atlas = {side: atlas[f"map_{side}"] for side in SIDES}
-    maps = read_maps(atlas, "The atlas")
-    if labels is None:
-        return maps
-    if isinstance(labels, pd.DataFrame):
-        labels = dict(zip(labels["index"], labels["name"], strict=True))
-    pairs = labels.items() if isinstance(labels, Mapping) else enumerate(labels)
-    names = {int(key): name.decode() if isinstance(name, bytes) else name for key, name in pairs}
-    return replace(maps, labels={UNSIDED: names})
 
 
 def _centre(seed: Any, options: SeedOptions, geometry: Geometry) -> int:
@@ -118,6 +101,18 @@ def _centre(seed: Any, options: SeedOptions, geometry: Geometry) -> int:
     return int(candidates[distances.argmin()])
 
 
+def _is_mask(seed: Any) -> bool:
+    """Tell what can only be a mask from what may be a name, a value or a place."""
+    if is_pair(seed):
+        return all(
+            _is_mask(each) or np.ndim(each) or (_is_file(each) and os.path.exists(each))
+            for each in seed
+        )
+    return not isinstance(seed, str) and (
+        isinstance(seed, IMAGE_TYPES) or np.asarray(seed).dtype == bool
+    )
+
+
 def _is_file(seed: Any) -> bool:
     return isinstance(seed, str) and (bool(re.search(r"[./\\]", seed)) or os.path.exists(seed))
 
@@ -125,7 +120,7 @@ def _is_file(seed: Any) -> bool:
 def _from_mask(seed: Any, hemi: str | None, geometry: Geometry) -> Seed:
     """Take the places where an image, an array or a file is finite and not zero."""
     is_name = isinstance(seed, str) and not _is_file(seed)
-    is_numbers = not isinstance(seed, IMAGE_TYPES) and np.asarray(seed).dtype != bool
+    is_numbers = not isinstance(seed, str) and not _is_mask(seed)
     hemisphere = min(mesh.n_vertices for mesh in geometry.parts.values())
     if is_name or (is_numbers and np.size(seed) < hemisphere):
         raise ValueError(
@@ -134,7 +129,7 @@ def _from_mask(seed: Any, hemi: str | None, geometry: Geometry) -> Seed:
         )
     maps = read_maps(seed, "The seed")
     voxels = AtlasVoxels.of(maps)
-    values = np.concatenate([_region_values(maps, hemi, geometry), voxels.values])
+    values = np.concatenate([region_values(maps, hemi, geometry), voxels.values])
     marked = np.isfinite(values) & (values != 0)
     if len(np.unique(values[marked])) > 1:
         raise ValueError(
@@ -147,7 +142,7 @@ def _from_mask(seed: Any, hemi: str | None, geometry: Geometry) -> Seed:
 def _from_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) -> Seed:
     """Take one or more regions, given by value or by name. Vertices come before voxels."""
     voxels = AtlasVoxels.of(atlas)
-    values = np.concatenate([_region_values(atlas, hemi, geometry), voxels.values])
+    values = np.concatenate([region_values(atlas, hemi, geometry), voxels.values])
     sides = np.concatenate([geometry.sides, voxels.sides])
     marked = np.zeros(len(values), dtype=bool)
     structures: list[str] = []
@@ -211,29 +206,6 @@ def _refuse_name(name: str, atlas: Maps) -> NoReturn:
     shown = ", ".join(repr(known[each]) for each in list(dict.fromkeys(near or known))[:5])
     advice = f"Did you mean {shown}?" if near else f"Its names include {shown}."
     raise ValueError(f"The atlas has no region named {name!r}. {advice}")
-
-
-def _region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> AnyArray:
-    """Return the first map, with NaN on a hemisphere that it does not cover."""
-    sides = list(maps.parts)
-    if not sides:
-        return np.full(geometry.n_vertices, np.nan)
-    if sides == [UNSIDED] and (
-        maps.are_indices or geometry.n_vertices not in maps.parts[UNSIDED].shape
-    ):
-        sizes = [mesh.n_vertices for mesh in geometry.parts.values()]
-        if hemi in SIDES:
-            sides = [hemi]
-        elif len(sizes) > 1 and (maps.are_indices or len(maps.parts[UNSIDED]) in sizes):
-            raise ValueError(f"{maps.name} covers one hemisphere. Say which, with hemi=.")
-    covered = geometry.narrowed_to(sides) if geometry.is_sided else geometry
-    parts = parts_on(maps, covered, is_region=True)
-    return np.concatenate(
-        [
-            parts[side][:, 0] if side in parts else np.full(mesh.n_vertices, np.nan)
-            for side, mesh in geometry.parts.items()
-        ]
-    )
 
 
 def _on_side(geometry: Geometry, hemi: str | None) -> BoolArray:

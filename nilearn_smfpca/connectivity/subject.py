@@ -26,6 +26,7 @@ from nilearn_smfpca.inputs.images import match_parts, read_maps
 
 _FEW_DEGREES_OF_FREEDOM = 15  # with fewer, the standard error of Fisher's z exceeds 0.25
 _PLACEHOLDER_T_R = 1.0
+_NO_CLEANING = Cleaning(False, None, None)
 
 # Each seed's correlations, (n_seeds, n_vertices), and each run's warnings.
 Outcome = tuple[FloatArray, list[list[str]]]
@@ -95,8 +96,11 @@ def _correlate_run(job: Job, run: Run, warn: Callable[[str], None]) -> tuple[Flo
     n_frames = pieces[0][0].shape[1]
     kept = kept_frames(run.sample_mask, n_frames)
     confounds = load_confounds(run.confounds, n_frames, kept, warn)
-    t_r = _repetition_time(run, maps, warn) if job.cleaning.filters else None
-    cleaner = Cleaner(job.cleaning, confounds, kept, t_r)
+    cleaning = _NO_CLEANING if run.denoised else job.cleaning
+    if cleaning != job.cleaning:
+        warn("It is denoised already, so it is not detrended or filtered again.")
+    t_r = _repetition_time(run, maps, warn) if cleaning.filters else None
+    cleaner = Cleaner(cleaning, confounds, kept, t_r)
     if cleaner.freedom < _FEW_DEGREES_OF_FREEDOM:
         warn(
             f"About {max(cleaner.freedom, 0):.0f} degrees of freedom are left of {n_frames} frames "

@@ -7,7 +7,8 @@ from nibabel import cifti2
 from nibabel.affines import apply_affine
 
 from nilearn_smfpca._typing import AnyArray, FloatArray
-from nilearn_smfpca.formats.contents import SIDES, UNSIDED, Maps, side_of_structure
+from nilearn_smfpca.formats.contents import Maps
+from nilearn_smfpca.formats.sides import SIDES, UNSIDED, side_of_structure
 
 _GRID_TOLERANCE = 0.01  # in voxels
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,9 +47,10 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     ----------
     n_components : int or float, default=3
         A count, or the fraction of adjusted variance to reach.
-    mesh : PolyMesh, SurfaceMesh, dict, (coordinates, faces), path or "fsaverage5", default=None
-        The geometry of the penalty; by default the mask's or the images' own. A dict has
-        the keys "left" and "right". "fsaverage5" is the pial surface that comes with nilearn.
+    mesh : PolyMesh, SurfaceMesh, (coordinates, faces), path, pair of those, or name, default=None
+        The geometry of the penalty; by default the mask's or the images' own. A pair is
+        ``(left, right)`` or a dict with those keys. The names are "fsaverage3" to "fsaverage7",
+        for nilearn's pial surfaces, and "fsLR32k", for TemplateFlow's midthickness.
     mask : SurfaceMasker, SurfaceImage, boolean array or file, default=None
         The vertices to use. With array input it says which vertices the columns are. With
         image input a masker's smoothing and standardizing apply, the latter with the
@@ -324,13 +327,10 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         return record_of(self).layout
 
     def _read(self, X: CohortLike, domain: Domain) -> Cohort:
-        def validate(X: Any) -> AnyArray:
-            is_one_map = isinstance(X, np.ndarray) and X.ndim == 1
-            if is_one_map and self.mask is not None and domain.is_settled:
-                X = X[None]  # what a masker makes of a single image
-            return validate_data(self, X, reset=not domain.is_settled, ensure_all_finite=False)
-
-        return read_cohort(X, domain, validate)
+        reset, domain = not domain.is_settled, replace(domain, is_masked=self.mask is not None)
+        return read_cohort(
+            X, domain, partial(validate_data, self, reset=reset, ensure_all_finite=False)
+        )
 
     def _score(self, X: CohortLike, with_error: bool) -> tuple[FloatArray, float]:
         samples = samples_of(self, X)

@@ -11,9 +11,10 @@ from nilearn_smfpca.core.samples import Columns, Samples, keep_rows, selection
 from nilearn_smfpca.decomposition.layout import Layout, restrict_basis
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
-from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry, standard_mesh_hint
+from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
 from nilearn_smfpca.inputs.masks import MaskLike, Preprocessing, mask_on, read_mask, unwrap_masker
 from nilearn_smfpca.inputs.points import PointsLike, as_points, project
+from nilearn_smfpca.inputs.templates import standard_mesh_hint
 
 
 def domain_of(mesh: MeshLike | None, mask: MaskLike | None, locations: PointsLike | None) -> Domain:
@@ -42,6 +43,7 @@ def set_up(
     mask, masker = read_mask(given_mask), unwrap_masker(given_mask)
     if values.shape[0] < 2:
         raise ValueError(f"SMFPCA needs at least 2 samples, got {values.shape[0]} sample.")
+    _check_welded(geometry, warn)
     if cohort.points is not None:
         return _set_up_points(cohort, mask_on(mask, geometry), max_distance, warn)
 
@@ -117,8 +119,22 @@ def _observed_pieces(
         )
     flat_faces = geometry.joined.faces[geometry.joined.areas == 0]
     if count := np.sum(used[flat_faces].all(axis=1)):
-        warn(f"The mesh has {count} triangles of zero area, which are dropped.")
+        warn(f"The mesh has {count} triangles of zero area, or nearly so, which are dropped.")
     return used
+
+
+def _check_welded(geometry: Geometry, warn: Callable[[str], None]) -> None:
+    """Nothing is smoothed across a seam, and a mesh that is all seams cannot be used."""
+    if count := sum(mesh.n_seam_vertices for mesh in geometry.parts.values()):
+        message = (
+            f"The mesh has {count} duplicated vertices along open edges, so its triangles are not "
+            "joined there (as in STL files), and nothing can be smoothed across. Merge them, in "
+            "the mesh and in X: np.unique(coordinates, axis=0, return_index=True, "
+            "return_inverse=True) gives the vertices to keep, and their new numbers."
+        )
+        if count > geometry.n_vertices / 2:
+            raise ValueError(message)
+        warn(message)
 
 
 def _array_features(n_columns: int, inside: BoolArray, hint: str) -> BoolArray:

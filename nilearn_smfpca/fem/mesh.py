@@ -13,8 +13,10 @@ from scipy.sparse import csgraph
 
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 
-# A triangle this much thinner than it is long has no reliable area or angles.
-_FLATNESS = 1e-10
+# The penalty squares the stiffness, so a triangle this much thinner than it is long would use up
+# most digits of the solution.
+_FLATNESS = 1e-6
+_SAME_PLACE = 1e-6  # of the mesh's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,17 @@ class Mesh:
         ends = faces[:, :2].ravel(), faces[:, 1:].ravel()
         graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(self.n_vertices,) * 2)
         return csgraph.connected_components(graph, directed=False)[1]
+
+    @cached_property
+    def n_seam_vertices(self) -> int:
+        """Count the vertices on open edges that lie where another such vertex does."""
+        faces = self.without_degenerate_faces().faces
+        edges = np.sort(faces[:, [[0, 1], [1, 2], [2, 0]]], axis=2) @ [self.n_vertices, 1]
+        edges, uses = np.unique(edges, return_counts=True)
+        rim = np.unique(np.divmod(edges[uses == 1], self.n_vertices))
+        places = np.round(self.coords[rim] / (_SAME_PLACE * (np.ptp(self.coords) or 1)))
+        copies = np.unique(places, axis=0, return_counts=True)[1]
+        return int(copies[copies > 1].sum())
 
     def restrict(self, keep: BoolArray) -> Mesh:
         """Keep some vertices, and the triangles whose corners are all kept."""

@@ -1,28 +1,23 @@
 """What readers return, before it is matched to a mesh, and checks for all of them."""
 
 import math
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray, PathLike
+from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
+from nilearn_smfpca.formats.sides import UNSIDED
 
-SIDES = ("left", "right")
-UNSIDED = "unknown"
+UNLABELLED = -1  # in an atlas: of no region
 MAX_VALUES = 2**32
 _MAX_VERTICES = 2**24
 _MAX_GZIP_RATIO = 1032
 
-_SIDE_IN_NAME = [
-    (r"hemi-(L|R)(?:[._]|$)", True),
-    (r"(?:^|[._-])(l|r)h(?:[._]|$)", True),
-    (r"(?:^|\.)(L|R)\.", True),
-    (r"(?:^|[._])(left|right)[._]", False),
-]
+# FreeSurfer's --reshape3d folds these standard meshes over all three axes.
+_FOLDED_SIZES = (642, 2562, 10242, 40962, 163842)
 
 
 class FileError(ValueError):
@@ -35,38 +30,40 @@ class SomeVertices:
 
     values: AnyArray
     vertices: IntArray
-    n_vertices: int
-    is_atlas: bool = False  # then the others are 0, and not NaN
+    n_vertices: int | None  # None if only the mesh can tell
+    fill: np.generic  # of the other vertices
 
     @classmethod
     def checked(
-        cls, values: AnyArray, vertices: IntArray, n_vertices: int, is_atlas: bool
+        cls, values: AnyArray, vertices: IntArray, n_vertices: int | None, fill: np.generic
     ) -> "SomeVertices":
         """Refuse a file's list of vertices if it does not fit its values or its mesh."""
-        if not 0 < n_vertices <= _MAX_VERTICES:
+        part = cls(values, vertices, n_vertices, fill)
+        if not 0 <= (count := part.shape[0]) <= _MAX_VERTICES:
             raise FileError(
-                f"has a header that claims an impossible size, {n_vertices:,} vertices; the limit "
+                f"has a header that claims an impossible size, {count:,} vertices; the limit "
                 f"is {_MAX_VERTICES:,}. The file is probably damaged."
             )
-        valid = vertices[(vertices >= 0) & (vertices < n_vertices)]
-        if not len(values) == len(vertices) == np.count_nonzero(np.bincount(valid)):
+        valid = vertices[(vertices >= 0) & (vertices < count)]
+        if not len(values) == len(vertices) == len(np.unique(valid)):
             raise FileError(
                 f"is damaged: it does not list one distinct vertex for each of its {len(values)} "
                 "rows. Copy or download it again."
             )
-        return cls(values, vertices, n_vertices, is_atlas)
+        return part
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of the full array."""
-        return self.n_vertices, self.values.shape[1]
+        """The shape of the full array, or the least that it can be."""
+        return self.n_vertices or int(self.vertices.max(initial=-1)) + 1, self.values.shape[1]
 
     def __len__(self) -> int:
-        return self.n_vertices
+        return self.shape[0]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> AnyArray:
-        own = np.int32 if self.is_atlas else np.result_type(self.values.dtype, np.float32)
-        full = np.full(self.shape, 0 if self.is_atlas else np.nan, dtype or own)
+        own = self.fill.dtype
+        own = np.result_type(self.values.dtype, own) if own.kind == "f" else own
+        full = np.full(self.shape, self.fill, dtype or own)
         full[self.vertices] = self.values
         return full
 
@@ -95,11 +92,19 @@ class Maps:
     voxels: dict[str, Voxels] = field(default_factory=dict)  # by name, as in amygdala_left
     whole_brain: bool = False  # a CIFTI file, from which a mesh may pick one hemisphere
     either_way: bool = False  # a bare 2-D array, which may be (n_maps, n_vertices)
-    are_indices: bool = False  # a FreeSurfer label, which lists vertices
 
     def names_on(self, side: str) -> dict[int, str]:
         """Return the region names of one hemisphere, or of voxels, by value."""
         return self.labels.get(side, self.labels.get(UNSIDED, {}))
+
+
+@dataclass(frozen=True)
+class Triangles:
+    """A surface as a file holds it."""
+
+    coords: AnyArray
+    faces: AnyArray
+    structure: str = ""  # as its header says, such as CortexLeft
 
 
 @dataclass(frozen=True)
@@ -110,30 +115,7 @@ class Format:
     endings: tuple[str, ...] = ()
     has_mark: Callable[[bytes], object] = lambda head: False
     read_maps: Callable[[Path, IO[bytes], bytes], Maps] | None = None
-    read_mesh: Callable[[Path, IO[bytes], bytes], tuple[AnyArray, AnyArray, str]] | None = None
-
-
-def side_of_structure(structure: str | None) -> str:
-    """Read the side from a name such as CortexLeft or CIFTI_STRUCTURE_CORTEX_LEFT."""
-    return next((side for side in SIDES if (structure or "").lower().endswith(side)), UNSIDED)
-
-
-def side_of_name(path: PathLike, only_conventions: bool = False) -> str:
-    """Read the side from a file's name, by the BIDS, FreeSurfer or HCP convention or a word."""
-    for pattern, is_convention in _SIDE_IN_NAME:
-        letters = {found[0].lower() for found in re.findall(pattern, Path(path).name)}
-        if letters and (is_convention or not only_conventions):
-            return {"l": "left", "r": "right"}[letters.pop()] if len(letters) == 1 else UNSIDED
-    return UNSIDED
-
-
-def check_side(name: object, found: str, expected: str) -> None:
-    """Refuse a file that was given for one hemisphere and says it is the other."""
-    if found not in (expected, UNSIDED):
-        raise ValueError(
-            f"{name} was given as the {expected} hemisphere, but its header or name says "
-            f"{found}. Are left and right swapped?"
-        )
+    read_mesh: Callable[[Path, IO[bytes], bytes], Triangles] | None = None
 
 
 def check_claim(path: Path, shape: Iterable[int], item_size: int, offset: int = 0) -> None:
@@ -158,9 +140,17 @@ def is_gzipped(path: Path) -> bool:
         return stream.read(2) == b"\x1f\x8b"
 
 
-def volume_error(shape: Iterable[int]) -> FileError:
-    """Explain what to do with a volume."""
-    return FileError(
-        f"is a volume ({' x '.join(map(str, shape))}), not surface data. Project it onto a mesh "
-        "first, with nilearn.surface.SurfaceImage.from_volume(mesh, volume)."
-    )
+def check_not_volume(shape: Sequence[int]) -> None:
+    """Refuse three axes that are not a folded row of vertices."""
+    space = shape[:3]
+    if len(space) == 3 and min(space) > 1 and math.prod(space) not in _FOLDED_SIZES:
+        raise FileError(
+            f"is a volume ({' x '.join(map(str, shape))}), not surface data. Project it onto a "
+            "mesh first, with nilearn.surface.SurfaceImage.from_volume(mesh, volume)."
+        )
+
+
+def unfolded(values: AnyArray) -> Maps:
+    """Undo FreeSurfer's folding of the vertices over three axes, which is in Fortran order."""
+    n_rows = math.prod(values.shape[: 1 if values.ndim == 2 else 3])
+    return Maps({UNSIDED: values.reshape(n_rows, -1, order="F")}, either_way=values.ndim == 2)

@@ -5,18 +5,32 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+from nibabel import Cifti2Image, GiftiImage
 
-from nilearn_smfpca._typing import AnyArray, PathLike
-from nilearn_smfpca.formats.contents import FileError, Format, Maps, Part, is_gzipped
-from nilearn_smfpca.formats.freesurfer import ANNOT, CURV, GEOMETRY, LABEL, MGH
+from nilearn_smfpca._typing import PathLike
+from nilearn_smfpca.formats import cifti, gifti
+from nilearn_smfpca.formats.annot import ANNOT
+from nilearn_smfpca.formats.civet import OBJ
+from nilearn_smfpca.formats.contents import (
+    FileError,
+    Format,
+    Maps,
+    Part,
+    Triangles,
+    check_not_volume,
+    is_gzipped,
+    unfolded,
+)
+from nilearn_smfpca.formats.freesurfer import CURV, GEOMETRY, LABEL, MGH
 from nilearn_smfpca.formats.gifti import GIFTI
 from nilearn_smfpca.formats.nifti import NIFTI
+from nilearn_smfpca.formats.plain import NPY, TEXT
 
 # The first that recognises a file reads it.
-_FORMATS = (ANNOT, LABEL, MGH, NIFTI, GIFTI, CURV, GEOMETRY)
+_FORMATS = (ANNOT, LABEL, MGH, NIFTI, GIFTI, CURV, GEOMETRY, NPY, OBJ, TEXT)
 _HEAD_BYTES = 2**16
 
 
@@ -34,8 +48,27 @@ def read_maps_file(path: PathLike) -> Maps:
     return replace(maps, parts=parts, name=str(path))
 
 
-def read_mesh_file(path: PathLike) -> tuple[AnyArray, AnyArray, str]:
-    """Read coordinates, faces, and the side that the header states."""
+def read_loaded(image: Any, name: str) -> Maps:
+    """Read the values of an image that nibabel has loaded."""
+    with _named(name):
+        if isinstance(image, GiftiImage):
+            maps = gifti.maps_of(image)
+        elif isinstance(image, Cifti2Image):
+            maps = cifti.maps_of(image.header.matrix, np.asarray(image.dataobj))
+        else:
+            check_not_volume(image.shape)
+            maps = unfolded(np.array(image.dataobj))
+    return replace(maps, parts={s: _native(part) for s, part in maps.parts.items()}, name=name)
+
+
+def read_loaded_mesh(image: GiftiImage, name: str) -> Triangles:
+    """Read the surface of an image that nibabel has loaded."""
+    with _named(name):
+        return gifti.mesh_of(image)
+
+
+def read_mesh_file(path: PathLike) -> Triangles:
+    """Read a surface."""
     path = Path(path).expanduser()
     with _opened(path) as (stream, head):
         found = _format_of(path, head)
@@ -66,17 +99,23 @@ def _format_of(path: Path, head: bytes) -> Format | None:
 def _opened(path: Path) -> Iterator[tuple[IO[bytes], bytes]]:
     """Yield the decompressed stream and its first bytes."""
     opener: Callable[..., IO[bytes]] = gzip.open if is_gzipped(path) else open  # type: ignore[assignment]
-    with opener(path, "rb") as stream:
-        try:
-            head = stream.read(_HEAD_BYTES)
-            stream.seek(0)
-            yield stream, head
-        except FileError as error:
-            raise ValueError(f"{path} {error}") from None
-        except (MemoryError, Warning):
-            raise
-        except Exception as error:  # parsers signal damage with a dozen unrelated types
-            raise ValueError(
-                f"{path} is truncated or damaged, and cannot be read ({type(error).__name__}: "
-                f"{error}). Copy or download it again."
-            ) from error
+    with opener(path, "rb") as stream, _named(path):
+        head = stream.read(_HEAD_BYTES)
+        stream.seek(0)
+        yield stream, head
+
+
+@contextmanager
+def _named(name: object) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):  # a damaged header's numbers may overflow
+            yield
+    except FileError as error:
+        raise ValueError(f"{name} {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # parsers signal damage with a dozen unrelated types
+        raise ValueError(
+            f"{name} is truncated or damaged, and cannot be read ({type(error).__name__}: "
+            f"{error}). Copy or download it again."
+        ) from error

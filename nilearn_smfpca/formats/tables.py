@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -25,20 +26,32 @@ _MARKS = [
 def read_table(path: PathLike) -> pd.DataFrame:
     """Read numbers below any title and header rows. Missing values become NaN."""
     try:
-        return _parse(_decode(Path(path).expanduser().read_bytes()))
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path} cannot be read as a table of confounds: {error}") from None
+        return parse_numbers(Path(path).expanduser().read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be read as a table of numbers: {error}") from None
 
 
-def _decode(raw: bytes) -> str:
+def parse_numbers(raw: bytes) -> pd.DataFrame:
+    """Do the same for a file's contents."""
+    text = decode(raw).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'"})
+    if re.fullmatch(r"[-+.\deE\s]+", text) and len(text.split()) == len(text.splitlines()):
+        with suppress(ValueError):  # one plain column, as most maps are, is read at once
+            return pd.DataFrame(np.array(text.split(), dtype=float))
+    try:
+        return _parse(text)
+    except csv.Error as error:
+        raise ValueError(str(error)) from None
+
+
+def decode(raw: bytes) -> str:
+    """Decode UTF-8, or UTF-16 or UTF-32 where the first bytes say so."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    # Numbers are ASCII in every legacy code page, so only column names can suffer.
     text = raw.decode(encoding, errors="replace")
     if "\0" in text:
         raise ValueError("it is not text. Save it as TSV or CSV.")
-    return text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'", 0x1A: None})
+    return text.replace("\x1a", "")
 
 
 def _parse(text: str) -> pd.DataFrame:
@@ -74,7 +87,7 @@ def _delimiter(lines: list[str]) -> str | None:
     """Find the delimiter of some data lines; None stands for runs of white space."""
     lines = [re.sub(r'"[^"]*"', "x", line) for line in lines]
     for delimiter in "\t;|":
-        if any(delimiter in line.strip(" ") for line in lines):
+        if any(delimiter in line.strip() for line in lines):
             return delimiter
     spaced = any(re.search(r"[^\s,] +[^\s,]", line) for line in lines)
     return "," if not spaced and any("," in line for line in lines) else None

@@ -1,21 +1,37 @@
 """The one door for X: however the subjects are listed, they leave here as a Cohort."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from nilearn.surface import SurfaceImage
 from scipy import sparse
 
 from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca.formats.contents import Maps
+from nilearn_smfpca.formats.sides import SIDES, UNSIDED
 from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry
-from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike, geometry_for, on_geometry, read_maps
+from nilearn_smfpca.inputs.images import (
+    IMAGE_TYPES,
+    ONE_MAP,
+    MapLike,
+    geometry_for,
+    is_pair,
+    on_geometry,
+    read_maps,
+    zipped,
+)
 from nilearn_smfpca.inputs.points import PointSamples, PointsLike, as_points
 
 CohortLike: TypeAlias = pd.DataFrame | MapLike | Iterable[MapLike | PointSamples]
+_SUBJECT_TYPES = (*IMAGE_TYPES, PointSamples)
+_FORMS = (
+    "X must be an array of subjects by vertices, one image or file of all subjects, or a list with "
+    f"one element per subject: PointSamples, or {ONE_MAP}."
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +42,7 @@ class Domain:
     locations: PointsLike | None
     mesh_from_images: bool
     is_settled: bool
+    is_masked: bool = False  # a masker makes a vector of a single image
     hint: str = ""  # why there may be no geometry
 
 
@@ -43,7 +60,7 @@ def read_cohort(X: Any, domain: Domain, validate: Callable[[Any], AnyArray]) -> 
     """Read any form of X. ``validate`` is scikit-learn's check, for a bare array."""
     subjects, geometry = _listed(X), domain.geometry
     if subjects is None:
-        values = validate(_plain(X))
+        values = validate(_plain(X, domain.is_settled and domain.is_masked))
     elif geometry is None:
         geometry = getattr(subjects[0], "mesh", None) and as_geometry(subjects[0].mesh)
     if geometry is None:
@@ -66,10 +83,12 @@ def read_cohort(X: Any, domain: Domain, validate: Callable[[Any], AnyArray]) -> 
 
 def _listed(X: Any) -> list[Any] | None:
     """List the subjects if they are images or points; return None for a numeric array."""
-    types = (*IMAGE_TYPES, PointSamples)
-    if isinstance(X, types):
+    X = zipped(X)
+    if isinstance(X, _SUBJECT_TYPES) or _is_pair_of_stacks(X):
         return [X]
     if isinstance(X, pd.DataFrame | np.ndarray):
+        if X.ndim == 2 and X.shape[1] == 2 and len(X) and is_pair(list(np.asarray(X)[0])):
+            return list(map(tuple, np.asarray(X)))
         if X.ndim != 1 and X.shape[1:] != (1,):
             return None
         X = np.asarray(X).ravel()
@@ -78,14 +97,45 @@ def _listed(X: Any) -> list[Any] | None:
     subjects = list(X)
     if not subjects:
         raise ValueError("X is empty. Give one element per subject.")
-    return subjects if any(isinstance(subject, types) for subject in subjects) else None
+    are_maps = any(isinstance(each, _SUBJECT_TYPES) or is_pair(each) for each in subjects)
+    return subjects if are_maps else None
 
 
-def _plain(X: Any) -> Any:
+def _is_pair_of_stacks(X: Any) -> bool:
+    """Tell (left, right), each with all subjects or with one side of one, from two subjects."""
+    if not is_pair(X) or any(isinstance(each, Mapping | SurfaceImage) for each in X):
+        return False
+    if any(isinstance(each, np.ndarray) for each in X):
+        return all(np.ndim(each) == 2 for each in X)
+    halves = [read_maps(each).parts for each in X]
+    if any(len(parts) != 1 for parts in halves):
+        return False
+    are_stacks = all(min(part.shape) > 1 for parts in halves for part in parts.values())
+    return are_stacks or {side for parts in halves for side in parts} == set(SIDES)
+
+
+def _plain(X: Any, is_one_allowed: bool) -> Any:
+    """Refuse what is no matrix of numbers, before scikit-learn does so in its own terms."""
     if np.ma.isMaskedArray(X):
         return np.ma.filled(X.astype(float), np.nan)
-    is_column_of_arrays = getattr(X, "ndim", 2) == 1 and X.dtype == object
-    return list(X) if is_column_of_arrays else X
+    if getattr(X, "ndim", 2) == 1 and X.dtype == object:
+        X = list(X)  # one array per subject
+    try:
+        values = np.asarray(X)
+        values = values.astype(float) if values.dtype == object and values.ndim else values
+    except (TypeError, ValueError):
+        values = np.array("")
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported. {_FORMS}")
+    if values.dtype.kind not in "biuf":
+        text = [name for name in X if X[name].dtype.kind == "O"] if hasattr(X, "columns") else []
+        got = f"the text columns {text}" if text else f"a {type(X).__name__} of something else"
+        raise TypeError(f"{_FORMS} It cannot be sparse, ragged or text; got {got}.")
+    if values.ndim == 1 and is_one_allowed:
+        return values[None]
+    if values.ndim != 2:
+        raise ValueError(f"{_FORMS} Got shape {values.shape}. Reshape your data to two axes.")
+    return X
 
 
 def _from_points(subjects: list[Any], geometry: Geometry, domain: Domain) -> Cohort:
@@ -123,7 +173,7 @@ def check_same_mesh(maps: Maps, geometry: Geometry, with_coordinates: bool) -> N
     """Refuse an image whose mesh is not the one taken from the first training subject."""
     if maps.mesh is None:
         return
-    same_sides = list(maps.parts) == list(geometry.parts)
+    same_sides = list(maps.parts) in (list(geometry.parts), [UNSIDED] * len(geometry.parts))
     if not same_sides or not geometry.matches(maps.mesh, with_coordinates):
         raise ValueError(
             f"The subjects are on different meshes: this one's ({maps.mesh.n_vertices} vertices) "
@@ -137,13 +187,9 @@ def _from_images(subjects: list[Any], geometry: Geometry, domain: Domain) -> Coh
     stack, checked = np.empty(0), None
     for index, subject in enumerate(subjects):
         with about(f"Subject {index}"):
-            if not isinstance(subject, IMAGE_TYPES):
-                raise TypeError(
-                    f"Expected a SurfaceImage or a file like the others, got "
-                    f"{type(subject).__name__}. A pair of files is {{'left': ..., 'right': ...}}."
-                )
-            maps = read_maps(subject)
-            if index == 0 and not domain.is_settled:
+            maps = read_maps(subject, "The map")
+            # A mesh of unknown side takes the first side that a subject states.
+            if not domain.is_settled and (index == 0 or not geometry.is_sided):
                 geometry = geometry_for(maps, geometry)
             if domain.mesh_from_images and maps.mesh is not checked:
                 check_same_mesh(maps, geometry, with_coordinates=not domain.is_settled)

@@ -4,37 +4,46 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from nilearn.datasets import fetch_surf_fsaverage
+from nibabel import GiftiImage
+from nibabel.filebasedimages import FileBasedImage
 from nilearn.surface import FileMesh, InMemoryMesh, PolyMesh, SurfaceImage, SurfaceMesh
 from numpy.typing import ArrayLike
 
 from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import AnyArray, BoolArray, PathLike
 from nilearn_smfpca.fem.mesh import Mesh
-from nilearn_smfpca.formats.contents import SIDES, UNSIDED, check_side, side_of_name
-from nilearn_smfpca.formats.files import file_stamp, read_mesh_file
+from nilearn_smfpca.formats.contents import Triangles
+from nilearn_smfpca.formats.files import file_stamp, read_loaded_mesh, read_mesh_file
+from nilearn_smfpca.formats.sides import (
+    SIDES,
+    UNSIDED,
+    check_side,
+    deep_structure,
+    side_of_name,
+    side_of_structure,
+)
+from nilearn_smfpca.inputs.templates import TEMPLATES, is_template, template_file
 
-OneMesh: TypeAlias = SurfaceMesh | tuple[ArrayLike, ArrayLike] | PathLike
-MeshLike: TypeAlias = PolyMesh | OneMesh | Mapping[str, OneMesh]
+OneMesh: TypeAlias = SurfaceMesh | GiftiImage | tuple[ArrayLike, ArrayLike] | PathLike
+MeshLike: TypeAlias = PolyMesh | OneMesh | Mapping[str, OneMesh] | tuple[OneMesh, OneMesh]
 
-_STANDARD_MESHES = {
-    642: "fsaverage3",
-    2562: "fsaverage4",
-    10242: "fsaverage5",
-    40962: "fsaverage6",
-    163842: "fsaverage (or fsLR 164k)",
-    32492: "fsLR 32k",
-    59292: "fsLR 59k",
-}
 NO_MESH = (
     "No mesh was given, and neither X nor the mask carries one. Set mesh= to the surface that "
     "the data lie on: a PolyMesh, a file, (coordinates, faces) or 'fsaverage5'."
 )
+
+
+class Origin(NamedTuple):
+    """What a mesh's file or name tells besides its shape."""
+
+    unit: str | None = None
+    structure: str | None = None  # if it is known not to be the cortex
+    template: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +52,7 @@ class Geometry:
 
     parts: dict[str, Mesh]
     is_sided: bool = True
+    origin: Origin = field(default_factory=Origin)
 
     @cached_property
     def joined(self) -> Mesh:
@@ -63,9 +73,9 @@ class Geometry:
         """Keep the hemispheres that some data have, or take the side from them."""
         sides = [side for side in sides if side != UNSIDED]
         if not self.is_sided and len(sides) == 1:
-            return Geometry({sides[0]: self.parts["left"]})
+            return Geometry({sides[0]: self.parts["left"]}, origin=self.origin)
         if sides and set(sides) < set(self.parts):
-            return Geometry({side: self.parts[side] for side in sides})
+            return Geometry({side: self.parts[side] for side in sides}, origin=self.origin)
         return self
 
     def split(self, values: AnyArray) -> dict[str, AnyArray]:
@@ -78,13 +88,17 @@ class Geometry:
         return self.joined.restrict(keep).without_degenerate_faces()
 
     def polymesh(self) -> PolyMesh:
-        """Make nilearn's mesh, of copies, because nilearn's plots shift it in place."""
-        return PolyMesh(
-            **{
-                side: InMemoryMesh(mesh.coords.copy(), mesh.faces.astype(np.int32))
-                for side, mesh in self.parts.items()
-            }
-        )
+        """Make nilearn's mesh, of copies, because nilearn's plots shift it in place.
+
+        nilearn has no place for an unknown side or for the origin, so they travel as attributes.
+        """
+        copies = {
+            side: InMemoryMesh(mesh.coords.copy(), mesh.faces.astype(np.int32))
+            for side, mesh in self.parts.items()
+        }
+        mesh = PolyMesh(**copies)
+        mesh.is_sided, mesh.origin = self.is_sided, self.origin
+        return mesh
 
     def image(self, maps: AnyArray) -> SurfaceImage:
         """Wrap a copy of one map, or of (n_maps, n_vertices) maps."""
@@ -107,23 +121,28 @@ class Geometry:
 
 def as_geometry(mesh: MeshLike) -> Geometry:
     """Load any accepted form of the ``mesh`` argument."""
-    if isinstance(mesh, str) and mesh == "fsaverage5":
-        mesh = dict.fromkeys(SIDES, mesh)
     if isinstance(mesh, PolyMesh):
-        return Geometry({side: _single(part)[0] for side, part in sorted(mesh.parts.items())})
-    if not isinstance(mesh, Mapping):
-        part, side = _single(mesh)
-        if side == UNSIDED and isinstance(mesh, str | os.PathLike):
-            side = side_of_name(mesh)
-        return Geometry({"left" if side == UNSIDED else side: part}, side != UNSIDED)
-    parts = {}
-    for side, source in sided_items(mesh, "mesh"):
-        if isinstance(source, str) and source == "fsaverage5":
-            source = fsaverage5_file("pial", side)
-        parts[side], found = _single(source)
-        if isinstance(source, str | os.PathLike):
-            check_side(source, side_of_name(source, True) if found == UNSIDED else found, side)
-    return Geometry(parts)
+        parts = {side: _single(part)[0] for side, part in sorted(mesh.parts.items())}
+        return Geometry(parts, getattr(mesh, "is_sided", True), getattr(mesh, "origin", Origin()))
+    pair: Any = dict.fromkeys(SIDES, mesh) if is_template(mesh) else mesh
+    if _is_two(pair) and not _are_arrays(pair):
+        pair = dict(zip(SIDES, pair, strict=True))
+    if not isinstance(pair, Mapping):
+        part, side, origin = _single(mesh)
+        side = side_of_source(mesh) if side == UNSIDED else side
+        return Geometry({"left" if side == UNSIDED else side: part}, side != UNSIDED, origin)
+    parts, origins = {}, set()
+    for side, source in sided_items(pair, "mesh"):
+        if is_template(source):
+            parts[side] = _single(template_file(source, "pial", side))[0]
+            origins.add(Origin("mm", template=source))
+            continue
+        parts[side], found, origin = _single(source)
+        check_side(
+            name_of(source), side_of_source(source, True) if found == UNSIDED else found, side
+        )
+        origins.add(origin)
+    return Geometry(parts, origin=origins.pop() if len(origins) == 1 else Origin())
 
 
 def sided_items(pair: Mapping[str, Any], what: str) -> list[tuple[str, Any]]:
@@ -131,55 +150,69 @@ def sided_items(pair: Mapping[str, Any], what: str) -> list[tuple[str, Any]]:
     items = [(side, pair[side]) for side in SIDES if pair.get(side) is not None]
     if not items or set(pair) - set(SIDES):
         raise ValueError(f"A {what} dict needs the keys 'left', 'right' or both, got {list(pair)}.")
+    # One hint in a name may be about something else, but not two opposite ones.
+    if [side_of_source(source) for _, source in items] == ["right", "left"]:
+        check_side(name_of(items[0][1]), "right", "left")
     return items
 
 
-def fsaverage5_file(kind: str, side: str) -> str:
-    """Find one of the files that come with nilearn: pial, infl, flat or sulc."""
-    return str(fetch_surf_fsaverage("fsaverage5")[f"{kind}_{side}"])
+def name_of(source: object) -> str:
+    """Return the name of a file, or of the file that nibabel loaded; else an empty one."""
+    if isinstance(source, FileBasedImage):
+        source = source.get_filename()
+    return str(source) if isinstance(source, str | os.PathLike) else ""
 
 
-def standard_mesh_hint(count: int) -> str:
-    """Name the standard mesh with this many vertices, as a sentence, if there is one."""
-    if count in _STANDARD_MESHES:
-        return f" {count} is the size of one hemisphere of {_STANDARD_MESHES[count]}."
-    if count / 2 in _STANDARD_MESHES:
-        return f" {count} is the size of both hemispheres of {_STANDARD_MESHES[count // 2]}."
-    return ""
+def side_of_source(source: object, only_conventions: bool = False) -> str:
+    """Tell the side from that name."""
+    return side_of_name(name_of(source), only_conventions)
+
+
+def _is_two(mesh: Any) -> bool:
+    return isinstance(mesh, tuple | list) and len(mesh) == 2
+
+
+def _are_arrays(mesh: Any) -> bool:
+    """Tell (coordinates, faces) from a pair of hemispheres, which may each be such a pair."""
+    return _is_two(mesh) and isinstance(mesh[0], np.ndarray | list) and not _is_two(mesh[0])
 
 
 def _arrays(mesh: FileMesh) -> tuple[AnyArray, AnyArray]:
-    loaded = _from_file(mesh.file_path)[0]
+    loaded = _single(mesh)[0]
     return loaded.coords, loaded.faces
 
 
-def _from_file(path: PathLike) -> tuple[Mesh, str]:
-    return _remembered(os.fspath(path), file_stamp(path))
-
-
 @lru_cache(maxsize=8)
-def _remembered(path: str, stamp: object) -> tuple[Mesh, str]:
-    coords, faces, side = read_mesh_file(path)
-    with about(f"{path} is not a valid mesh"):
-        return Mesh.checked(coords, faces), side
+def _from_file(path: str, stamp: object) -> tuple[Mesh, str, Origin]:
+    return _checked(read_mesh_file(path), path)
 
 
-def _single(mesh: Any) -> tuple[Mesh, str]:
+def _checked(found: Triangles, name: str) -> tuple[Mesh, str, Origin]:
+    with about(f"{name} is not a valid mesh"):
+        mesh = Mesh.checked(found.coords, found.faces)
+    structure = deep_structure(found.structure or os.path.basename(name))
+    return mesh, side_of_structure(found.structure), Origin("mm", structure)
+
+
+def _single(mesh: Any) -> tuple[Mesh, str, Origin]:
+    """Load one mesh, with the side that its header states."""
     if isinstance(mesh, FileMesh):  # it would read its file at every access
-        return _from_file(mesh.file_path)
-    if isinstance(mesh, SurfaceMesh):
-        return Mesh.checked(mesh.coordinates, mesh.faces), UNSIDED
+        mesh = mesh.file_path
     if isinstance(mesh, str | os.PathLike):
         if not os.path.exists(os.path.expanduser(mesh)):
             raise FileNotFoundError(
-                f"The mesh file {mesh} does not exist. The only mesh known by name is "
-                "'fsaverage5'; for others use nilearn.datasets.load_fsaverage(name)['pial']."
+                f"The mesh file {mesh} does not exist. The meshes known by name are "
+                f"{', '.join(TEMPLATES)}."
             )
-        return _from_file(mesh)
-    is_pair = isinstance(mesh, tuple | list) and len(mesh) == 2
-    if is_pair and isinstance(mesh[0], np.ndarray | list):
-        return Mesh.checked(*mesh), UNSIDED
+        return _from_file(os.fspath(mesh), file_stamp(mesh))
+    if isinstance(mesh, GiftiImage):
+        name = name_of(mesh) or "The image"
+        return _checked(read_loaded_mesh(mesh, name), name)
+    if isinstance(mesh, SurfaceMesh):
+        return Mesh.checked(mesh.coordinates, mesh.faces), UNSIDED, Origin()
+    if _are_arrays(mesh):
+        return Mesh.checked(*mesh), UNSIDED, Origin()
     raise TypeError(
-        "mesh must be a PolyMesh, a SurfaceMesh, {'left': ..., 'right': ...}, (coordinates, "
-        f"faces), a file or 'fsaverage5', got {type(mesh).__name__}."
+        "mesh must be a PolyMesh, a SurfaceMesh, (coordinates, faces), a file, a left and right "
+        f"pair of those, or a name such as 'fsaverage5', got {type(mesh).__name__}."
     )

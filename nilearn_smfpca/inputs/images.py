@@ -1,29 +1,37 @@
 """Turn images, files and pairs of files into arrays on a mesh."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from nibabel.filebasedimages import FileBasedImage
 from nilearn.surface import PolyData, SurfaceImage
 from numpy.typing import ArrayLike
 
 from nilearn_smfpca._typing import AnyArray, PathLike
-from nilearn_smfpca.formats.contents import UNSIDED, Maps, Part, check_side, side_of_name
-from nilearn_smfpca.formats.files import read_maps_file
+from nilearn_smfpca.formats.contents import Maps, Part, SomeVertices
+from nilearn_smfpca.formats.files import read_loaded, read_maps_file
 from nilearn_smfpca.formats.sidecars import sidecar_t_r
+from nilearn_smfpca.formats.sides import SIDES, UNSIDED, check_side
 from nilearn_smfpca.inputs.geometry import (
     Geometry,
     MeshLike,
     as_geometry,
+    name_of,
+    side_of_source,
     sided_items,
-    standard_mesh_hint,
 )
+from nilearn_smfpca.inputs.templates import RESAMPLING, standard_mesh_hint
 
-OneMap: TypeAlias = SurfaceImage | PolyData | PathLike | ArrayLike
-MapLike: TypeAlias = OneMap | Mapping[str, OneMap]
-IMAGE_TYPES = (SurfaceImage, PolyData, str, os.PathLike, Mapping)
+OneMap: TypeAlias = SurfaceImage | PolyData | FileBasedImage | PathLike | ArrayLike
+MapLike: TypeAlias = OneMap | Mapping[str, OneMap] | tuple[OneMap, OneMap]
+IMAGE_TYPES = (SurfaceImage, PolyData, FileBasedImage, str, os.PathLike, Mapping)
+ONE_MAP = (
+    "a SurfaceImage, a nibabel image, a file, an array with a number for each vertex, or a "
+    "(left, right) pair of those"
+)
 
 
 class LoadedImage(SurfaceImage):
@@ -38,9 +46,9 @@ def load_surface_image(source: MapLike, mesh: MeshLike) -> SurfaceImage:
 
     Parameters
     ----------
-    source : path, or dict of paths
-        A CIFTI-2 dtseries, dscalar or dlabel file; one hemisphere's GIFTI, mgh, mgz,
-        curv, annot or label file; or ``{"left": path, "right": path}``.
+    source : path, nibabel image, or pair of them
+        A CIFTI-2 dtseries, dscalar or dlabel file; one hemisphere's file in any of the
+        :doc:`formats </files>`; ``(left, right)``; or ``{"left": ..., "right": ...}``.
     mesh : mesh
         The surface that the data lie on, in any form that :class:`SMFPCA` accepts.
 
@@ -49,7 +57,8 @@ def load_surface_image(source: MapLike, mesh: MeshLike) -> SurfaceImage:
     img : :class:`nilearn.surface.SurfaceImage`
         1-D for one map, else (n_vertices, n_maps). Vertices that a CIFTI file leaves out
         are NaN (0 in a dlabel), and its subcortical voxels are dropped. A label file gives
-        a boolean image. ``img.t_r`` is the repetition time in seconds, from a JSON sidecar
+        a boolean image, and an annot -1 where it has no label.
+        ``img.t_r`` is the repetition time in seconds, from a JSON sidecar
         or else a dtseries' header, and
         ``img.labels[hemisphere]`` maps an atlas's values to names.
 
@@ -67,7 +76,7 @@ def load_surface_image(source: MapLike, mesh: MeshLike) -> SurfaceImage:
     values = on_geometry(maps, geometry)
     values = values[:, 0] if values.shape[1] == 1 else values
     img = LoadedImage(geometry.polymesh(), geometry.split(np.array(values)))
-    img.t_r = sidecar_t_r(source) or maps.t_r
+    img.t_r = sidecar_t_r(as_pair(source)) or maps.t_r
     img.labels = labels_on(maps, geometry)
     return img
 
@@ -76,53 +85,101 @@ def read_maps(source: Any, what: str = "The image") -> Maps:
     """Read anything that holds per-vertex values. In-memory arrays are not copied."""
     if isinstance(source, Maps):
         return source
+    if isinstance(source, Mapping) or is_pair(source):
+        return _read_pair(as_pair(source), what)
+    maps = _read_one(source, what)
+    return _as_side(maps, side_of_source(source)) if UNSIDED in maps.parts else maps
+
+
+def is_pair(source: Any) -> bool:
+    """Tell whether something has the form (left, right)."""
+    is_two = isinstance(source, tuple | list) and len(source) == 2
+    return is_two and all(isinstance(each, (*IMAGE_TYPES, np.ndarray)) for each in source)
+
+
+def as_pair(source: Any) -> Any:
+    """Turn (left, right) into a dict, and leave anything else as it is."""
+    return dict(zip(SIDES, source, strict=True)) if is_pair(source) else source
+
+
+def zipped(X: Any) -> Any:
+    """Turn ``{"left": [...], "right": [...]}`` into a list of pairs, and leave anything else."""
+    if not isinstance(X, Mapping) or not X or not all(map(_is_list_of_maps, X.values())):
+        return X
+    if len({len(each) for each in X.values()}) > 1:
+        counts = " and ".join(f"{len(each)} {side}" for side, each in X.items())
+        raise ValueError(f"X lists {counts} maps. Give both hemispheres of each subject.")
+    return [dict(zip(X, each, strict=True)) for each in zip(*X.values(), strict=True)]
+
+
+def _is_list_of_maps(source: Any) -> bool:
+    is_list = isinstance(source, Collection) and not isinstance(source, IMAGE_TYPES)
+    if not is_list or (isinstance(source, np.ndarray) and source.dtype.kind not in "OU"):
+        return False
+    return any(isinstance(each, (*IMAGE_TYPES, np.ndarray)) for each in source)
+
+
+def _read_one(source: Any, what: str) -> Maps:
+    """Read one image, with only the side that it states itself."""
     if isinstance(source, SurfaceImage):
         t_r, labels = getattr(source, "t_r", None), getattr(source, "labels", {})
-        return replace(read_maps(source.data, what), mesh=source.mesh, t_r=t_r, labels=labels)
+        maps = replace(_read_one(source.data, what), mesh=source.mesh, t_r=t_r, labels=labels)
+        return maps if getattr(source.mesh, "is_sided", True) else _as_side(maps, UNSIDED)
     if isinstance(source, PolyData):
         parts = sorted(source.parts.items())
         return Maps({side: values.reshape(len(values), -1) for side, values in parts}, what)
     if isinstance(source, str | os.PathLike):
-        maps = read_maps_file(source)
-        return _as_side(maps, side_of_name(source)) if UNSIDED in maps.parts else maps
-    if isinstance(source, Mapping):
-        return _read_pair(source, what)
-    values = np.asarray(source)
+        return read_maps_file(source)
+    if isinstance(source, FileBasedImage):
+        return read_loaded(source, name_of(source) or what)
+    try:
+        values = np.asarray(source)
+    except ValueError:  # its rows differ in length
+        values = np.empty(0)
     if values.dtype.kind not in "biuf" or values.ndim not in (1, 2) or not values.size:
-        raise TypeError(
-            f"{what} must be a SurfaceImage, a file, {{'left': ..., 'right': ...}} or an array "
-            f"with a number for each vertex, got {type(source).__name__}."
-        )
+        raise TypeError(f"{what} must be {ONE_MAP}; got {type(source).__name__}.")
     return Maps({UNSIDED: values.reshape(len(values), -1)}, what, either_way=True)
 
 
 def _as_side(maps: Maps, side: str) -> Maps:
-    labels = {side: maps.labels[UNSIDED]} if maps.labels else {}
-    return replace(maps, parts={side: maps.parts[UNSIDED]}, labels=labels)
+    ((own, part),) = maps.parts.items()
+    names = maps.names_on(own)
+    return replace(maps, parts={side: part}, labels={side: names} if names else {})
 
 
 def _read_pair(pair: Mapping[str, Any], what: str) -> Maps:
     halves = {}
     for side, source in sided_items(pair, "hemisphere"):
-        is_file = isinstance(source, str | os.PathLike)
-        half = read_maps_file(source) if is_file else read_maps(source, what)
+        half = _read_one(source, what)
         if UNSIDED in half.parts:
-            check_side(half.name, side_of_name(source, True) if is_file else UNSIDED, side)
+            check_side(half.name, side_of_source(source, only_conventions=True), side)
             half = _as_side(half, side)
         if side not in half.parts:
-            check_side(half.name, next(iter(half.parts)), side)
+            check_side(half.name, next(iter(half.parts), "neither"), side)
         halves[side] = half
+    names = [name for source in pair.values() if (name := name_of(source))]
+    if len(names) > len(set(names)) and all(len(half.parts) == 1 for half in halves.values()):
+        raise ValueError(f"{names[0]} was given as both hemispheres. Give each its own file.")
     first = next(iter(halves.values()))
-    if len({half.are_indices for half in halves.values()}) > 1:
-        raise ValueError(f"{first.name} is paired with a file of another kind. Give two alike.")
     return replace(
         first,
         parts={side: half.parts[side] for side, half in halves.items()},
         name=" with ".join(dict.fromkeys(half.name for half in halves.values())),
         mesh=None,
-        labels={side: names for side, half in halves.items() if (names := half.names_on(side))},
+        labels={side: table for side, half in halves.items() if (table := half.names_on(side))},
         whole_brain=False,
     )
+
+
+def is_one_hemisphere(maps: Maps, geometry: Geometry) -> bool:
+    """Tell whether some values are of just one of a mesh's two hemispheres."""
+    if len(maps.parts) != 1 or len(geometry.parts) != 2:
+        return False
+    (part,) = maps.parts.values()
+    sizes = {mesh.n_vertices for mesh in geometry.parts.values()}
+    if _is_open(part):
+        return len(part) <= max(sizes)
+    return geometry.n_vertices not in part.shape and bool(sizes & set(part.shape))
 
 
 def geometry_for(maps: Maps, geometry: Geometry) -> Geometry:
@@ -154,7 +211,7 @@ def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapp
     parts = maps.parts
     if not parts:
         raise ValueError(f"{maps.name} holds no left or right surface, only voxels.")
-    if UNSIDED in parts and not maps.are_indices and geometry.n_vertices in parts[UNSIDED].shape:
+    if UNSIDED in parts and _covers(parts[UNSIDED], geometry):
         return geometry.split(
             np.asarray(_sized(maps, parts[UNSIDED], geometry.n_vertices, "the mesh"))
         )
@@ -177,9 +234,12 @@ def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapp
         expected = geometry.parts.get(found, mesh).n_vertices
         _sized(maps, values, expected, "the mesh's hemisphere")
         missing = "a hemisphere" if found == UNSIDED else f"the {side} hemisphere"
+        alone = (
+            "the mesh of the side that it is on" if found == UNSIDED else f"mesh={{{found!r}: ...}}"
+        )
         raise ValueError(
-            f"{maps.name} is missing {missing}: the mesh has two. Give both, as "
-            "{'left': ..., 'right': ...}, or one mesh, such as mesh={'left': 'fsaverage5'}."
+            f"{maps.name} is missing {missing}: the mesh has two. Give each subject's two files "
+            f"together, as (left, right). If all the files are of one side, give only {alone}."
         )
     owner = "the mesh" if len(geometry.parts) == 1 else "the mesh's {} hemisphere"
     sized = {
@@ -195,21 +255,35 @@ def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapp
     return sized
 
 
+def _covers(part: Part, geometry: Geometry) -> bool:
+    """Tell whether values without a side are those of the whole mesh."""
+    if _is_open(part):
+        return (
+            max(mesh.n_vertices for mesh in geometry.parts.values())
+            < len(part)
+            == geometry.n_vertices
+        )
+    return geometry.n_vertices in part.shape
+
+
+def _is_open(part: Part) -> bool:
+    return isinstance(part, SomeVertices) and part.n_vertices is None
+
+
 def _sized(maps: Maps, values: Part, n_vertices: int, owner: str) -> Part:
-    if maps.are_indices:
-        values = np.asarray(values)
-        if values.max(initial=0) >= n_vertices:
+    if isinstance(values, SomeVertices) and _is_open(values):
+        if len(values) > n_vertices:
             raise ValueError(
-                f"{maps.name} lists vertex {values.max()}, but {owner} has {n_vertices} "
-                "vertices. Use the mesh that the label was drawn on."
+                f"{maps.name} lists vertex {len(values) - 1}, but {owner} has {n_vertices} "
+                f"vertices. Use the mesh that it was made on. {RESAMPLING}"
             )
-        return np.isin(np.arange(n_vertices), values)[:, None]
+        return replace(values, n_vertices=n_vertices)
     if maps.either_way and len(values) != n_vertices == values.shape[1]:
         return np.asarray(values).T
     if len(values) != n_vertices:
         count = max(values.shape) if maps.either_way else len(values)
         raise ValueError(
             f"{maps.name} has {count} vertices but {owner} has {n_vertices}."
-            f"{standard_mesh_hint(count)} Use the mesh that the data lie on."
+            f"{standard_mesh_hint(count)} Use the mesh that the data lie on. {RESAMPLING}"
         )
     return values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,11 +12,12 @@ from nilearn.maskers import SurfaceMasker
 from sklearn.frozen import FrozenEstimator
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
-from nilearn_smfpca.formats.contents import Maps
+from nilearn_smfpca.formats.contents import UNLABELLED, Maps
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.images import MapLike, on_geometry, read_maps
+from nilearn_smfpca.inputs.images import MapLike, labels_on, on_geometry, read_maps
 
 MaskLike: TypeAlias = SurfaceMasker | FrozenEstimator | MapLike
+_BACKGROUND = r"^\W*$|unknown|unlabel|unassigned|background|medial.?wall|^none$|^bg$"
 _ACROSS_SUBJECTS = ("detrend", "low_pass", "high_pass", "high_variance_confounds", "clean_args")
 
 
@@ -38,7 +40,13 @@ def mask_on(mask: Maps | None, geometry: Geometry) -> BoolArray:
     if mask is None:
         return np.ones(geometry.n_vertices, dtype=bool)
     values = on_geometry(mask, geometry, is_region=True)
-    inside = np.all(np.isfinite(values) & (values != 0), axis=1)
+    inside = np.isfinite(values) & (values != 0)
+    for side, names in labels_on(mask, geometry).items():
+        # In an atlas 0 may be a region like any other, and unlabelled vertices are not 0.
+        own = geometry.sides == side
+        inside[own] |= (values[own] == 0) & (not re.search(_BACKGROUND, names.get(0, ""), re.I))
+        inside[own] &= (values[own] != UNLABELLED) | (UNLABELLED in names)
+    inside = inside.all(axis=1)
     if not inside.any():
         raise ValueError(f"{mask.name} is empty: it selects no vertex. Give another mask, or none.")
     return inside

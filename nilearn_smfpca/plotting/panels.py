@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,8 +13,9 @@ from nilearn.surface import InMemoryMesh
 from nilearn_smfpca._checks import check_choice
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.fem.mesh import Mesh
-from nilearn_smfpca.inputs.geometry import Geometry, as_geometry, fsaverage5_file
+from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
 from nilearn_smfpca.inputs.images import parts_on, read_maps
+from nilearn_smfpca.inputs.templates import FSLR, template_file
 from nilearn_smfpca.plotting.common import finish, pyplot
 
 if TYPE_CHECKING:
@@ -75,18 +77,20 @@ def natural_scale(values: FloatArray, among: FloatArray) -> tuple[tuple[float, f
 
 
 def display_parts(geometry: Geometry, surf_mesh: Any, bg_map: Any) -> dict[str, Part]:
-    """Choose each hemisphere's surface and shading. Those of fsaverage5 are known."""
+    """Choose each hemisphere's surface and shading. Those of the named meshes are known."""
     given = None if surf_mesh is None else as_geometry(surf_mesh).narrowed_to(geometry.parts)
     depths = {} if bg_map is None else parts_on(read_maps(bg_map, "bg_map"), geometry, True)
     parts = {}
     for side, mesh in geometry.parts.items():
         depth = depths.get(side)
-        if mesh.n_vertices == 10242 and geometry.is_sided:
-            inflated = as_geometry({side: fsaverage5_file("infl", side)}).joined
-            if np.array_equal(inflated.faces, mesh.faces):
-                mesh = inflated
-                if depth is None:
-                    depth = np.asarray(read_maps(fsaverage5_file("sulc", side)).parts[side])
+        if template := _template(geometry, side):
+            try:
+                if given is None:
+                    mesh = as_geometry({side: template_file(template, "infl", side)}).joined
+                if depth is None and template != FSLR:
+                    depth = np.asarray(read_maps(template_file(template, "sulc", side)).parts[side])
+            except OSError as error:
+                warnings.warn(f"Drawing on the model's own surface. {error}", stacklevel=4)
         if given is not None:
             if side not in given.parts or given.parts[side].n_vertices != mesh.n_vertices:
                 raise ValueError(f"surf_mesh needs a {side} part of {mesh.n_vertices} vertices.")
@@ -96,6 +100,15 @@ def display_parts(geometry: Geometry, surf_mesh: Any, bg_map: Any) -> dict[str, 
             depth = 0.3 + 0.17 * np.tanh(depth / (depth.std() or 1))
         parts[side] = Part(mesh, depth)
     return parts
+
+
+def _template(geometry: Geometry, side: str) -> str | None:
+    """Name the standard mesh. Only fsaverage5, which needs no download, is known by its shape."""
+    faces = geometry.parts[side].faces
+    if geometry.origin.template or not geometry.is_sided or len(faces) != 20480:
+        return geometry.origin.template
+    is_same = np.array_equal(as_geometry({side: "fsaverage5"}).joined.faces, faces)
+    return "fsaverage5" if is_same else None
 
 
 def draw_rows(

@@ -75,3 +75,11 @@ def test_faults_name_the_file_and_the_cause(tmp_path, text, message):
     (tmp_path / "c.csv").write_text(text)
     with pytest.raises(ValueError, match=f"c.csv.*{message}"):
         load_confounds(tmp_path / "c.csv", 2)
+
+
+@pytest.mark.parametrize("ending", ["", " ", " \t"])
+def test_the_hcps_movement_regressors(tmp_path, rng, ending):
+    values = np.r_[np.zeros((1, 12)), rng.normal(0, 3, (20, 12)).round(6)]
+    lines = (" ".join(f"{each:10.6f}" for each in row) + ending + "\n" for row in values)
+    (tmp_path / "Movement_Regressors.txt").write_text("".join(lines))
+    assert_allclose(load_confounds(tmp_path / "Movement_Regressors.txt", 21), values)

@@ -1,10 +1,13 @@
 import json
+import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from nibabel import cifti2
-from numpy.testing import assert_allclose
+from nilearn.interfaces.fmriprep import load_confounds_strategy
+from numpy.testing import assert_allclose, assert_array_equal
 
 from nilearn_smfpca import RSFCMapper, Run, runs_from_fmriprep
 from tests.writers import write_cifti, write_gifti
@@ -84,3 +87,75 @@ def test_versions_of_one_scan_are_not_taken_for_runs_and_nothing_is_read(tmp_pat
         tmp_path, space="fsLR", subjects=["02"], filters={"den": "170k"}
     )
     assert run.img == other
+
+
+def touch(folder, *names, text="never read"):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        for hemi in "LR":
+            (folder / name.format(hemi)).write_text(text)
+
+
+GIFTI, CIFTI = "hemi-{}_space-fsaverage5_bold.func.gii", "space-fsLR_den-91k_bold.dtseries.nii"
+NEW, OLD = "desc-confounds_timeseries.tsv", "desc-confounds_regressors.tsv"
+
+
+@pytest.mark.parametrize(
+    ("space", "scans"),
+    [
+        ("fsaverage5", {"space-fsaverage5_hemi-{}.func.gii": OLD}),
+        ("fsLR", {"bold.dtseries.nii": OLD}),
+        ("fsaverage5", {"run-1_space-fsaverage5_hemi-{}_bold.func.gii": f"run-01_{NEW}"}),
+        ("fsaverage5", {"hemi-{}_space-fsaverage_den-10k_bold.func.gii": NEW}),
+        ("fsaverage5", {f"acq-mb_{GIFTI}": f"acq-mb_{NEW}", GIFTI: NEW}),
+        ("fsLR", {f"echo-2_{CIFTI}": NEW, f"run-2_part-mag_{CIFTI}": f"run-2_part-mag_{NEW}"}),
+    ],
+)
+def test_each_scan_gets_its_own_confounds_in_every_layout(tmp_path, rng, space, scans):
+    session, expected = tmp_path / "elsewhere", []
+    for image, table in scans.items():
+        touch(session / "func", f"sub-01_task-rest_{image}")
+        expected.append(pd.DataFrame(rng.normal(size=(20, 6)), columns=MOTION))
+        expected[-1].to_csv(session / "func" / f"sub-01_task-rest_{table}", sep="\t", index=False)
+    (subject := tmp_path / "out" / "fmriprep" / "sub-01").mkdir(parents=True)
+    for name, target in [("ses-1", session), ("again", session), ("loop", subject)]:
+        (subject / name).symlink_to(target)
+    options = {"strategy": ["motion"], "motion": "full", "demean": False}
+    _, [runs] = runs_from_fmriprep(tmp_path / "out", space=space, confounds=options)
+    for run, table in zip(runs, expected, strict=True):
+        assert_allclose(run.confounds[MOTION], table)
+        assert_allclose(run.confounds.rot_z_derivative1_power2[1:], np.diff(table.rot_z) ** 2)
+
+
+@pytest.mark.parametrize("strategy", ["simple", "scrubbing", "compcor"])
+def test_named_strategies_equal_nilearns(data_dir, tmp_path, strategy):
+    touch(folder := tmp_path / "sub-01", f"sub-01_task-rest_{CIFTI}")
+    for path in data_dir.glob("formats/test-v21*"):
+        shutil.copy(path, folder / path.name.replace("test-v21", "sub-01_task-rest"))
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        _, [[run]] = runs_from_fmriprep(tmp_path, space="fsLR", confounds=strategy)
+        confounds, kept = load_confounds_strategy(str(run.img), strategy)
+    assert_allclose(run.confounds, confounds, atol=1e-9)
+    assert_array_equal(run.sample_mask, kept)
+
+
+@pytest.mark.parametrize("interpolated", [False, True])
+def test_xcp_d_is_censored_once_and_not_cleaned_again(rest, brain, tmp_path, interpolated):
+    (folder := tmp_path / "xcp_d" / "sub-01" / "func").mkdir(parents=True)
+    outliers, name = np.arange(80) % 9 == 4, "space-fsLR_den-91k_desc-{}_bold.dtseries.nii"
+    for run, series in zip(["run-1_", "run-2_", ""], rest.series, strict=False):
+        stem = f"{folder}/sub-01_task-rest_{run}"
+        np.savetxt(
+            stem + "outliers.tsv", outliers, "%d", header="framewise_displacement", comments=""
+        )
+        series = series if interpolated else series[~outliers]
+        times = cifti2.SeriesAxis(0, 2, len(series))
+        write_cifti(stem + name.format("denoised"), series, brain.cortex, times)
+        write_cifti(stem + name.format("denoisedSmoothed"), series[::-1] ** 2, brain.cortex, times)
+    _, subjects = runs_from_fmriprep(tmp_path, space="fsLR", confounds="scrubbing")
+    mapper = RSFCMapper(rest.seed, mesh=brain.mesh, output="array").fit()
+    expected = mapper.transform([[Run(img, sample_mask=~outliers) for img in rest.imgs[:2]]])
+    assert_allclose(mapper.transform(subjects), expected, atol=1e-6)
+    with pytest.warns(UserWarning, match="denoised already"):
+        assert_allclose(mapper.set_params(low_pass=0.1).transform(subjects), expected, atol=1e-6)

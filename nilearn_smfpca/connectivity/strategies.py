@@ -1,0 +1,46 @@
+"""Apply nilearn's denoising strategies to one of fMRIPrep's confounds files."""
+
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from nilearn.interfaces.fmriprep import load_confounds, load_confounds_strategy
+
+from nilearn_smfpca._typing import IntArray
+from nilearn_smfpca.formats.tables import read_table
+
+STRATEGIES = ("simple", "scrubbing", "compcor")
+_MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+_EXPANDED = [*_MOTION, "csf", "white_matter", "global_signal"]
+
+
+def apply_strategy(
+    table: Path, strategy: str | Mapping[str, Any]
+) -> tuple[pd.DataFrame | None, IntArray | None]:
+    """Return the confounds and the frames to keep.
+
+    nilearn looks for the table from an image's name, and may find another scan's or none. So it
+    is shown a folder that holds this table alone.
+    """
+    options = {"denoise_strategy": strategy} if isinstance(strategy, str) else dict(strategy)
+    load = load_confounds_strategy if "denoise_strategy" in options else load_confounds
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "sub-0_desc-confounds_timeseries.tsv")
+        _with_expansions(read_table(table)).to_csv(copy, sep="\t", index=False, na_rep="n/a")
+        if table.with_suffix(".json").exists():
+            shutil.copyfile(table.with_suffix(".json"), copy.with_suffix(".json"))
+        columns, kept = load(str(Path(folder, "sub-0_bold.dtseries.nii")), **options)
+    return (columns if columns is not None and columns.size else None), kept
+
+
+def _with_expansions(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the derivatives and squares that fMRIPrep wrote only from 1.4 on."""
+    added: dict[str, pd.Series] = {}
+    for name in table.columns.intersection(_EXPANDED):
+        change = table[name].diff()
+        added |= {f"{name}_derivative1": change, f"{name}_derivative1_power2": change**2}
+        added[f"{name}_power2"] = table[name] ** 2
+    return table.assign(**{name: column for name, column in added.items() if name not in table})

@@ -1,0 +1,115 @@
+"""Atlases, and the tables that name their regions."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca._typing import FloatArray, PathLike
+from nilearn_smfpca.formats.contents import UNLABELLED, Maps
+from nilearn_smfpca.formats.records import read_lines, read_records
+from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.inputs.geometry import Geometry
+from nilearn_smfpca.inputs.images import is_one_hemisphere, parts_on, read_maps
+
+LabelsLike: TypeAlias = Sequence[str] | Mapping[int, str] | pd.DataFrame | PathLike
+_Names: TypeAlias = dict[str, dict[int, str]]  # by side, then by value
+
+_VALUE_COLUMNS = ("index", "id", "value", "key", "number", "no.", "#no.", "label")
+_NAME_COLUMNS = ("name", "label", "region", "label name", "label_name", "structname", "roi")
+_COLOUR_TABLE_LINE = re.compile(r"(\d+)\s+(\S+)(?:\s+\d+){3,4}\s*(?:#.*)?|(\d+)\s+(\S+)")
+
+
+def read_atlas(atlas: Any, labels: LabelsLike | None) -> Maps:
+    """Read an atlas and its names. What nilearn's surface atlas fetcher returns is accepted."""
+    if isinstance(atlas, Mapping) and "map_left" in atlas:
+        labels = atlas.get("labels") if labels is None else labels
+        atlas = {side: atlas[f"map_{side}"] for side in SIDES}
+    maps = read_maps(atlas, "The atlas")
+    return maps if labels is None else replace(maps, labels=_names(labels, maps))
+
+
+def region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> FloatArray:
+    """Return the first map, with NaN where it has no label or does not cover a hemisphere."""
+    sides, values = list(maps.parts), np.full(geometry.n_vertices, np.nan)
+    if not sides:
+        return values
+    if sides == [UNSIDED] and is_one_hemisphere(maps, geometry):
+        if hemi not in SIDES:
+            raise ValueError(f"{maps.name} covers one hemisphere. Say which, with hemi=.")
+        sides = [str(hemi)]
+    covered = geometry.narrowed_to(sides) if geometry.is_sided else geometry
+    for side, part in parts_on(maps, covered, is_region=True).items():
+        is_unlabelled = (part[:, 0] == UNLABELLED) & (UNLABELLED not in maps.names_on(side))
+        values[geometry.sides == side] = np.where(is_unlabelled, np.nan, part[:, 0])
+    return values
+
+
+def _names(labels: Any, atlas: Maps) -> _Names:
+    if isinstance(labels, str | os.PathLike):
+        labels = _read_names(labels)
+    if isinstance(labels, pd.DataFrame):
+        labels = _from_table(labels)
+        if isinstance(labels, dict):
+            return labels
+    if isinstance(labels, pd.Series) and not labels.index.equals(pd.RangeIndex(len(labels))):
+        labels = labels.to_dict()
+    if not isinstance(labels, Mapping):
+        labels = dict(enumerate(labels))
+        arrays = [*atlas.parts.values(), *(each.values for each in atlas.voxels.values())]
+        highest = max(np.nanmax(np.asarray(each), initial=0) for each in arrays)
+        if highest >= len(labels):
+            raise ValueError(
+                f"labels lists {len(labels)} names, for the values 0 to {len(labels) - 1}, but the "
+                f"atlas has values up to {highest:g}. If the list starts at region 1, put "
+                "'background' first. Otherwise give labels as {value: name}."
+            )
+    return {UNSIDED: _checked(list(labels), list(labels.values()))}
+
+
+def _read_names(path: PathLike) -> Any:
+    """Read FreeSurfer's colour table, one name per line, or a table with a header."""
+    lines = [] if os.fspath(path).lower().endswith(".xlsx") else read_lines(path)
+    entries = [_COLOUR_TABLE_LINE.fullmatch(line) for line in lines]
+    if lines and all(entries):
+        pairs = [list(filter(None, each.groups())) for each in entries if each]
+        return pd.DataFrame(pairs, columns=["index", "name"])
+    if lines and not any(re.search(r"[\s,;]", line) for line in lines):
+        return lines[lines[0].lower() in _NAME_COLUMNS :]
+    return read_records(path)
+
+
+def _from_table(table: pd.DataFrame) -> "_Names | pd.Series":
+    table = table.reset_index() if table.index.name else table
+    columns = {str(name).strip(" :").lower(): table[name] for name in table}
+    is_number = {n: pd.to_numeric(c, errors="coerce").notna().all() for n, c in columns.items()}
+    value = next((name for name in _VALUE_COLUMNS if is_number.get(name)), None)
+    name = next((name for name in _NAME_COLUMNS if not is_number.get(name, True)), None)
+    if name is not None and len(columns) == 1:
+        return columns[name]
+    if name is None or value is None:
+        raise ValueError(
+            "As a table, labels needs a column of values, 'index', and one of names, 'name' or "
+            f"'label'. It has the columns {list(table.columns)}."
+        )
+    keys, names = pd.to_numeric(columns[value]), columns[name]
+    hemi = columns.get("hemi", columns.get("hemisphere"))
+    if hemi is None or keys.is_unique:
+        return {UNSIDED: _checked(list(keys), list(names))}
+    rows = {side: hemi.astype(str).str.lower().str.startswith(side[0]) for side in SIDES}
+    return {side: _checked(list(keys[own]), list(names[own])) for side, own in rows.items()}
+
+
+def _checked(keys: list[Any], names: list[Any]) -> dict[int, str]:
+    table: dict[int, str] = {}
+    for key, name in zip(keys, names, strict=True):
+        name = name.decode() if isinstance(name, bytes) else str(name)
+        if not re.fullmatch(r"-?\d+(\.0)?", str(key)):
+            raise ValueError(f"labels must map whole values to names, but has the key {key!r}.")
+        if table.setdefault(int(float(key)), name) != name:
+            raise ValueError(f"labels has several names for the value {key}. Keep one.")
+    return table
