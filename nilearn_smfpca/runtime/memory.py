@@ -1,13 +1,15 @@
 """Find how much memory this process may use."""
 
+import itertools
 import os
 import re
 from contextlib import suppress
 from pathlib import Path
 
-_CGROUP_FILES = [
-    ("memory.max", "memory.stat", "anon"),
-    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
+# For versions 2 and 1: the controller's name, its folder, the limit's file, and the use's field.
+_CGROUPS = [
+    ("", "/sys/fs/cgroup", "memory.max", "anon"),
+    ("memory", "/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
 ]
 
 
@@ -21,11 +23,22 @@ def available_bytes() -> float:
     with suppress(OSError, ValueError):
         used = 1024 * _field("/proc/self/status", "VmSize:")
         limits.append(_field("/proc/self/limits", "Max address space") - used)
-    for limit, usage, name in _CGROUP_FILES:
-        with suppress(OSError, ValueError):
-            used = _field(f"/sys/fs/cgroup/{usage}", name)
-            limits.append(_field(f"/sys/fs/cgroup/{limit}", "") - used)
+    for controller, root, limit, use in _CGROUPS:
+        for group in _own_groups(controller):
+            with suppress(OSError, ValueError):
+                used = _field(f"{root}{group}/memory.stat", use + " ")
+                limits.append(_field(f"{root}{group}/{limit}", "") - used)
     return min(limits)
+
+
+def _own_groups(controller: str) -> list[str]:
+    """List this process's control group and those above it. SLURM limits the job, not the task."""
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controller in controllers.split(","):
+                return ["", *itertools.accumulate(f"/{each}" for each in group.split("/") if each)]
+    return [""]
 
 
 def _field(path: str, name: str) -> int:

@@ -1,6 +1,7 @@
 """The cache, threads, memory and clusters. Nothing here is timed."""
 
 import tracemalloc
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -119,3 +120,24 @@ def test_on_a_dask_cluster(rest):
         search.set_params(n_jobs=2).fit(rest.imgs, rest.y)
         assert sum(each.factorizations for each in client.run(cache_info).values()) >= 2
     assert_allclose(search.cv_results_["mean_test_score"], scores)
+
+
+@pytest.mark.parametrize(
+    ("line", "limit", "stat"),
+    [
+        ("0::/slurm/job/step/task", "slurm/job/memory.max", "anon_thp 9\nanon 500"),
+        ("4:cpu,memory:/slurm/job", "memory/slurm/job/memory.limit_in_bytes", "total_rss 500"),
+        ("0::/outside/the/container", "memory.max", "anon 500"),
+    ],
+)
+def test_the_limit_of_a_job_or_a_container_is_found(tmp_path, monkeypatch, line, limit, stat):
+    limit = Path("sys/fs/cgroup", limit)
+    for name, text in [
+        ("proc/self/cgroup", line),
+        (limit, "2000"),
+        (limit.parent / "memory.stat", stat),
+    ]:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(memory, "Path", lambda path: tmp_path / path[1:])
+    assert memory.available_bytes() == 1500
