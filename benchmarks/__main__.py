@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-NAMES = ["speed", "mapper", "scale", "accuracy", "adaptive", "coverage", "real"]
+NAMES = ["speed", "mapper", "scale", "accuracy", "adaptive", "coverage", "screening", "real"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

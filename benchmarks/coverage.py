@@ -14,7 +14,11 @@ def population_components(score_sd: tuple[float, ...]) -> np.ndarray:
     """Fit a sample whose covariance is exactly the population's."""
     data = datasets.make_brainstem(score_sd=score_sd)
     root = np.vstack([np.diag(score_sd) @ data.components, NOISE * np.eye(data.X.shape[1])])
-    return SMFPCA(mesh=data.mesh, fwhm=FWHM).fit(np.vstack([root, -root])).components_
+    return (
+        SMFPCA(mesh=data.mesh, fwhm=FWHM, outliers="ignore")
+        .fit(np.vstack([root, -root]))
+        .components_
+    )
 
 
 def one_data_set(score_sd: tuple, n: int, truth: np.ndarray, seed: int) -> list[np.ndarray]:

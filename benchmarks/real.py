@@ -1,5 +1,6 @@
 """Imputation and split-half reproducibility on the SUDMEX_CONN thickness maps."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -16,6 +17,7 @@ from nilearn_smfpca.inputs.images import on_geometry, read_maps
 FOLDER = DATA / "sudmex_subcortical"
 METHODS = {"PCA": {"alpha": 0}, "SM-FPCA": {}, "SM-FPCA, adaptive": {"penalty": "adaptive"}}
 N_SPLITS = 20
+STRUCTURES = list(itertools.product(["thalamus", "caudate"], ["left", "right"]))
 
 
 def load(structure: str, side: str) -> tuple[np.ndarray, Geometry]:

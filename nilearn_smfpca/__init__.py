@@ -13,6 +13,7 @@ from nilearn_smfpca.decomposition.grid import alpha_grid
 from nilearn_smfpca.fem.cache import cache_info, clear_cache
 from nilearn_smfpca.inputs.images import load_surface_image
 from nilearn_smfpca.inputs.points import PointSamples
+from nilearn_smfpca.inputs.table import load_cohort
 
 __all__ = [
     "SMFPCA",
@@ -25,6 +26,7 @@ __all__ = [
     "cache_info",
     "clear_cache",
     "datasets",
+    "load_cohort",
     "load_model",
     "load_surface_image",
     "plotting",

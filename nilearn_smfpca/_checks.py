@@ -1,6 +1,6 @@
 """Checks of single parameters, and the wording of messages."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
@@ -34,3 +34,19 @@ def about(subject: str) -> Iterator[None]:
     except (ValueError, TypeError, FileNotFoundError) as error:
         kind = next(k for k in (FileNotFoundError, TypeError, ValueError) if isinstance(error, k))
         raise kind(f"{subject}: {error}" if subject else str(error)) from error
+
+
+class SubjectError(ValueError):
+    """A fault of some rows, to be named by whoever knows their ids."""
+
+    def __init__(self, rows: Sequence[int], fault: str) -> None:
+        super().__init__(rows, fault)
+        self.rows, self.fault = rows, fault
+
+    def worded(self, name: Callable[[int], str]) -> str:
+        """Write the message."""
+        others = f" The same holds for {listed([name(row) for row in self.rows[1:]])}."
+        return f"{name(self.rows[0])} {self.fault}" + others * (len(self.rows) > 1)
+
+    def __str__(self) -> str:
+        return self.worded("Subject {}".format)

@@ -7,7 +7,7 @@ import numpy as np
 from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
-from sklearn.utils import check_random_state
+from sklearn.utils import Bunch, check_random_state
 
 from nilearn_smfpca._checks import check_positive
 from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
@@ -17,14 +17,18 @@ from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.resampling import refitter
 from nilearn_smfpca.core.samples import Columns
 from nilearn_smfpca.core.solver import Accuracy
-from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of, samples_of
+from nilearn_smfpca.decomposition.estimator import SMFPCA, cohort_of, record_of
+from nilearn_smfpca.decomposition.scoring import adjusted, design_of, score_cohort
 from nilearn_smfpca.decomposition.settings import check_groups
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.inputs import CohortLike
+from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.inputs.table import per_subject
+from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.progress import progress_bar
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
-_RESAMPLES_AT_ONCE = 20
+_RESAMPLES_AT_ONCE, _MOST_RESAMPLES = 20, 100_000
 _REFIT_TOLERANCE = 1e-6  # far below the sampling error
 
 
@@ -68,11 +72,11 @@ def bootstrap_components(
     ----------
     model : SMFPCA
         A fitted model. It is not changed.
-    X : sequence of maps, or array
-        The samples that it was fitted on, in any order.
+    X : cohort table, sequence of maps, or array
+        The samples that it was fitted on, in any order. Excluded ones are not drawn.
     n_resamples : int, default=200
         The number of resamples.
-    groups : array of shape (n_samples,), default=None
+    groups : array of shape (n_samples,) or column name, default=None
         Labels, such as families, whose members are drawn together.
     confidence : float, default=0.95
         The level of the intervals.
@@ -109,13 +113,22 @@ def bootstrap_components(
     check_positive(n_resamples, "n_resamples", whole=True)
     if n_resamples < 2 or not 0 < confidence < 1:
         raise ValueError("n_resamples must be at least 2, and confidence between 0 and 1.")
-    samples = samples_of(model, X)
-    problem = Problem(Surface.of(fit.layout.mesh), samples, Columns.of(samples.values))
-    if problem.n_samples != len(fit.scores_):
+    if (
+        n_resamples > _MOST_RESAMPLES
+        or 24 * n_resamples * len(fit.scores_) > memory.available_bytes()
+    ):
         raise ValueError(
-            f"X has {problem.n_samples} samples but the model was fitted on {len(fit.scores_)}. "
-            "Give the training samples."
+            f"n_resamples={n_resamples:,} would take too much time or memory (the limit is "
+            f"{_MOST_RESAMPLES:,}). A few hundred resamples are enough."
         )
+    cohort, groups = cohort_of(model, X), per_subject(groups, X, "groups")
+    with cohort.naming_subjects():
+        check_groups(groups, len(cohort.ids))
+    included = fit.included[training_rows(model, cohort)]
+    cohort = cohort.only(included)
+    samples = adjusted(fit, fit.layout.samples(cohort, model.max_distance), design_of(fit, cohort))
+    problem = Problem(Surface.of(fit.layout.mesh), samples, Columns.of(samples.values))
+    groups = None if groups is None else groups[included]
     counts = _draw(problem.n_samples, groups, n_resamples, fit.n_components_, random_state)
     settings = Settings(
         fit.n_components_,
@@ -124,7 +137,7 @@ def bootstrap_components(
         project=model.deflation == "project",
         alphas=fit.alpha_,
         penalty_weights=fit.penalty_weights,
-        mean_alpha=fit.mean_alpha,
+        mean_alpha=fit.mean_alpha if np.isfinite(fit.mean_alpha) else None,
     )
     original = fit.model.functions
     integrated = problem.surface.integrate(original)
@@ -173,11 +186,31 @@ def bootstrap_components(
     )
 
 
+def training_rows(model: SMFPCA, cohort: Cohort) -> IntArray:
+    """Recognise each subject by its scores, and refuse other data than the model's own."""
+    fit = record_of(model)
+    if len(cohort.ids) != len(fit.scores_):
+        raise ValueError(
+            f"X has {len(cohort.ids)} samples but the model was fitted on {len(fit.scores_)}. "
+            "Give the training samples."
+        )
+    given = Bunch(**model.get_params(deep=False))
+    scores = score_cohort(fit, cohort, given, False, allow_empty=True, is_lenient=True).scores
+    rows = np.empty(len(scores), dtype=np.intp)
+    rows[np.argsort(scores[:, 0], kind="stable")] = np.argsort(fit.scores_[:, 0], kind="stable")
+    usual = np.abs(fit.scores_[fit.included, 0]).mean()
+    if not np.allclose(scores[:, 0], fit.scores_[rows, 0], rtol=1e-3, atol=1e-3 * usual):
+        raise ValueError(
+            "X is not what the model was fitted on: its scores differ from scores_. Give the "
+            "training samples, prepared in the same way, or fit the model on X."
+        )
+    return rows
+
+
 def _draw(
     n_samples: int, groups: Any, n_resamples: int, n_components: int, random_state: RandomLike
 ) -> IntArray:
     """Count how often each resample draws each sample. Those of too low a rank are redrawn."""
-    check_groups(groups, n_samples)
     group = np.arange(n_samples) if groups is None else np.unique(groups, return_inverse=True)[1]
     n_groups, random = group.max() + 1, check_random_state(random_state)
     counts = np.empty((0, n_samples), dtype=int)

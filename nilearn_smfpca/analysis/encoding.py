@@ -14,7 +14,7 @@ from sklearn.frozen import FrozenEstimator
 
 from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca.fem.mesh import Mesh
-from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
+from nilearn_smfpca.inputs.geometry import Geometry, Origin, as_geometry
 
 _SPLITTERS = {name for name, each in vars(model_selection).items() if hasattr(each, "get_n_splits")}
 _MASKER_SETTINGS = ("smoothing_fwhm", "standardize")
@@ -30,13 +30,15 @@ class Encoder:
         """Return a JSON value, or ``{kind: content}``. Raise TypeError if there is none."""
         if isinstance(value, np.generic):
             value = value.item()
+        if isinstance(value, float) and not np.isfinite(value):  # JSON has no such numbers
+            return {"float": str(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
             return {"array": self._store(np.asarray(value))}
-        if isinstance(value, list | tuple | range):
+        if isinstance(value, list | tuple | range | pd.Index):
             return {"tuple" if isinstance(value, tuple) else "list": [self(each) for each in value]}
         if isinstance(value, Mapping):
             return {"dict": {str(key): self(each) for key, each in value.items()}}
@@ -44,7 +46,7 @@ class Encoder:
             return {"polymesh": self(as_geometry(value))}
         if isinstance(value, Geometry):
             parts = {side: (mesh.coords, mesh.faces) for side, mesh in value.parts.items()}
-            return {"geometry": self([parts, value.is_sided])}
+            return {"geometry": self([parts, value.is_sided, *value.origin])}
         if isinstance(value, SurfaceImage):
             return {"image": self([value.mesh, value.data.parts])}
         if isinstance(value, FrozenEstimator):
@@ -82,8 +84,11 @@ def decode(value: Any, arrays: Mapping[str, AnyArray]) -> Any:
     if kind in ("list", "tuple"):
         return (list if kind == "list" else tuple)(decode(each, arrays) for each in content)
     match kind, decode(content, arrays):
-        case "geometry", [parts, is_sided]:
-            return Geometry({side: Mesh.checked(*part) for side, part in parts.items()}, is_sided)
+        case "float", text:
+            return float(text)
+        case "geometry", [parts, is_sided, *origin]:
+            meshes = {side: Mesh.checked(*part) for side, part in parts.items()}
+            return Geometry(meshes, is_sided, Origin(*origin))
         case "polymesh", Geometry() as geometry:
             return geometry.polymesh()
         case "image", [mesh, parts]:

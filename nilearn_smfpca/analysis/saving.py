@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from scipy import sparse
 from sklearn.utils import Bunch
 
@@ -17,7 +18,10 @@ from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.decomposition.estimator import SMFPCA, adopt, record_of
 from nilearn_smfpca.decomposition.layout import Layout
 from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.decomposition.subjects import Subjects
+from nilearn_smfpca.decomposition.training import Adjustment
 from nilearn_smfpca.formats.archive import read_archive, write_archive
+from nilearn_smfpca.inputs.covariates import Coding
 from nilearn_smfpca.inputs.images import IMAGE_TYPES
 from nilearn_smfpca.inputs.masks import Preprocessing, mask_on, read_mask
 
@@ -35,7 +39,7 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
     Parameters
     ----------
     model : SMFPCA
-        A fitted model. Its training scores are stored, but no subject's map.
+        A fitted model. Its subjects' ids and scores are stored, but no map or covariate of theirs.
     folder : path
         Where to write. It must not exist, or be empty.
     overwrite : bool, default=False
@@ -57,6 +61,9 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
     basis, names = layout.point_basis, getattr(model, "feature_names_in_", None)
     fitted = {
         **{name: value for name, value in vars(fit).items() if name not in ("layout", "model")},
+        "adjustment": fit.adjustment
+        and {**vars(fit.adjustment), "coding": vars(fit.adjustment.coding)},
+        "subjects": fit.subjects and {**vars(fit.subjects), "ids": _plain_ids(fit.subjects.ids)},
         **_pick(fit.model, _MODEL),
         **_pick(layout, _LAYOUT),
         "feature_names_in_": None if names is None else names.astype(str),
@@ -97,6 +104,11 @@ def _pick(source: object, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(source, name) for name in names}
 
 
+def _plain_ids(ids: pd.Index) -> dict[str, Any]:
+    values = [each if isinstance(each, int | str) else str(each) for each in ids.tolist()]
+    return {"values": values, "name": None if ids.name is None else str(ids.name)}
+
+
 def _encode_parameters(model: SMFPCA, layout: Layout, encode: Encoder) -> dict[str, Any]:
     """Encode the parameters, with the contents of files in place of their names."""
     parameters, geometry = model.get_params(deep=False), layout.geometry
@@ -133,4 +145,10 @@ def _restore(model: SMFPCA, fitted: dict[str, Any]) -> SMFPCA:
     fitted["model"] = Model(**{name: fitted.pop(name) for name in _MODEL})
     fitted["selection_curves_"] = [Bunch(**curve) for curve in fitted["selection_curves_"]]
     fitted["penalty_weights"] = {int(k): each for k, each in fitted["penalty_weights"].items()}
+    # Format 1 lacks these two.
+    if adjustment := fitted.get("adjustment"):
+        fitted["adjustment"] = Adjustment(**adjustment | {"coding": Coding(**adjustment["coding"])})
+    if subjects := fitted.get("subjects"):
+        ids = pd.Index(subjects["ids"]["values"], name=subjects["ids"]["name"])
+        fitted["subjects"] = Subjects(**subjects | {"ids": ids})
     return adopt(model, Fit(**fitted))

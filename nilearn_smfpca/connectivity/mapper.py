@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from joblib import Memory, Parallel, delayed, effective_n_jobs
 from nilearn.surface import SurfaceImage
 from sklearn.base import BaseEstimator, TransformerMixin
@@ -25,9 +26,11 @@ from nilearn_smfpca.connectivity.subject import Job, process, seed_maps
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas
 from nilearn_smfpca.inputs.cohort import check_same_mesh
+from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.inputs.geometry import NO_MESH, MeshLike, as_geometry, side_of_source
 from nilearn_smfpca.inputs.images import MapLike, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
+from nilearn_smfpca.inputs.table import data_columns, ids_of
 from nilearn_smfpca.runtime.progress import progress_bar
 from nilearn_smfpca.runtime.threads import threads
 
@@ -78,9 +81,9 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         Filter cutoffs in Hz. The paper uses ``high_pass=0.009, low_pass=0.08``.
     t_r : float, default=None
         Repetition time in seconds, for runs that have none of their own.
-    output : {"images", "array"}, default="images"
-        A list of 1-D images, which carry the mesh on to :class:`SMFPCA`, or an array of
-        subjects by vertices.
+    output : {"images", "array", "table"}, default="images"
+        A list of 1-D images, which carry the mesh on to :class:`SMFPCA`, an array of
+        subjects by vertices, or the cohort table with those images as ``map`` in place of ``runs``.
     memory : path or joblib.Memory, default=None
         Where to cache the maps. They are computed again when a file or this package changes.
     n_jobs : int, default=None
@@ -156,7 +159,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             The fitted transformer.
         """
         self._check_parameters()
-        first = None if X is None else runs_by_subject(X)[0][0].img
+        first = None if X is None else runs_by_subject(X)[0][1][0].img
         mask = read_mask(self.mask)
         carriers = (
             self.mesh,
@@ -171,23 +174,25 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             geometry = geometry.narrowed_to(stated or [each for each in SIDES if each == self.hemi])
 
         self._geometry, self._inside = geometry, mask_on(mask, geometry)
+        self._columns = None if X is None else _table_columns(X)
         self._seed = self._find_seeds({None: self.seed})[None]
         self._mesh_from_images = self.mesh is None and isinstance(first, SurfaceImage)
         return self
 
-    def transform(self, X: RunsLike) -> list[SurfaceImage] | FloatArray:
+    def transform(self, X: RunsLike) -> list[SurfaceImage] | FloatArray | pd.DataFrame:
         """Compute one map per subject.
 
         Parameters
         ----------
-        X : sequence
-            One element per subject: a time-series image, its file, a ``{"left": path,
+        X : cohort table or sequence
+            One element, or one cell of ``runs``, per subject:
+            a time-series image, its file, a ``{"left": path,
             "right": path}`` pair, a :class:`Run`, or a list of runs. Runs are cleaned and
             standardized alone, then concatenated.
 
         Returns
         -------
-        maps : list of SurfaceImage, or array of shape (n_subjects, n_vertices)
+        maps : list of SurfaceImage, array of shape (n_subjects, n_vertices), or DataFrame
             As ``output`` says.
         """
         check_is_fitted(self)
@@ -215,16 +220,22 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             raise ValueError(f"seeds must be a dict of {{name: seed}}, not empty; got {seeds!r}.")
         return dict(zip(seeds, self._maps(X, self._find_seeds(seeds)), strict=True))
 
-    def fit_transform(self, X: RunsLike, y: Any = None) -> list[SurfaceImage] | FloatArray:
+    def fit_transform(
+        self, X: RunsLike, y: Any = None
+    ) -> list[SurfaceImage] | FloatArray | pd.DataFrame:
         """Fit, and compute one map per subject. ``X`` may be an iterator."""
         subjects = list(X) if isinstance(X, Iterator) else X
         return self.fit(subjects).transform(subjects)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """Name the output's columns: one per vertex, or a single one that holds the images."""
+        """Name the output's columns: one per vertex, one for the images, or the table's."""
         check_is_fitted(self)
         if self.output == "images":
             return np.array(["seed_map"], dtype=object)
+        if self.output == "table":
+            if self._columns is None:
+                raise ValueError("The columns are unknown, since fit was given no cohort table.")
+            return np.array(self._columns, dtype=object)
         parts = self._geometry.parts.items()
         return np.array([f"{s}{i}" for s, m in parts for i in range(m.n_vertices)], dtype=object)
 
@@ -251,7 +262,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
 
     def _check_parameters(self) -> None:
         check_choice(self.hemi, "hemi", (None, *SIDES, "both"))
-        check_choice(self.output, "output", ("images", "array"))
+        check_choice(self.output, "output", ("images", "array", "table"))
         for name in ("low_pass", "high_pass", "t_r", "radius", "max_distance"):
             if getattr(self, name) is not None:
                 check_positive(getattr(self, name), name, allow_zero=name == "radius")
@@ -284,8 +295,8 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         memory = Memory(memory, verbose=0) if is_path else check_memory(memory)
         compute = memory.cache(seed_maps, ignore=["name"])
         tasks = []
-        for index, runs in enumerate(runs_by_subject(X, self._geometry)):
-            with about(name := f"Subject {index}"):
+        for name, runs in runs_by_subject(X, self._geometry):
+            with about(name):
                 tasks.append(delayed(process)(compute, job, list(map(self._prepare, runs)), name))
 
         maps, notes = np.empty((len(seeds), len(tasks), self._geometry.n_vertices)), []
@@ -304,7 +315,16 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         if self.output == "array":
             return list(maps)
         mesh = self._geometry.polymesh()
-        return [[SurfaceImage(mesh, self._geometry.split(row)) for row in each] for each in maps]
+        images = [[SurfaceImage(mesh, self._geometry.split(row)) for row in each] for each in maps]
+        return [self._table(X, each) for each in images] if self.output == "table" else images
+
+    def _table(self, X: Any, images: list[SurfaceImage]) -> pd.DataFrame:
+        cells = pd.Series(images, ids_of(X), dtype=object)
+        table = X.assign(map=cells)[_table_columns(X)] if data_columns(X) else cells.to_frame("map")
+        # set_output gives the columns the names that fit saw, whatever their order.
+        if self._columns and len(self._columns) == table.shape[1]:
+            return columns_of(table, self._columns, "The table in fit")
+        return table
 
     def _prepare(self, run: Run) -> Run:
         """Check an image's mesh and drop it, so that it is neither hashed nor sent to workers."""
@@ -315,6 +335,12 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
                 check_same_mesh(img, self._geometry, with_coordinates=True)
             img = replace(img, mesh=None)
         return replace(run, img=img, t_r=self.t_r if run.t_r is None else run.t_r)
+
+
+def _table_columns(X: Any) -> list[str]:
+    """Name the columns of a cohort table, with ``map`` in the place of its time series."""
+    data = data_columns(X)
+    return list(dict.fromkeys("map" if name in data else name for name in X)) if data else ["map"]
 
 
 def _as_they_finish(tasks: list[Any], n_jobs: int | None) -> Iterable[Any]:

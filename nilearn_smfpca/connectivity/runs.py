@@ -9,6 +9,7 @@ import pandas as pd
 from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
 
+from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
@@ -21,6 +22,7 @@ from nilearn_smfpca.inputs.images import (
     read_maps,
     zipped,
 )
+from nilearn_smfpca.inputs.table import data_columns, ids_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +69,32 @@ class Run:
 RunsLike: TypeAlias = pd.DataFrame | Run | MapLike | Iterable[Run | MapLike | list[Run | MapLike]]
 
 
-def runs_by_subject(X: Any, geometry: Geometry | None = None) -> list[list[Run]]:
-    """List each subject's runs. A table has a row per subject, and may have empty cells."""
-    X = zipped(X)
+def runs_by_subject(X: Any, geometry: Geometry | None = None) -> list[tuple[str, list[Run]]]:
+    """List each subject's name and runs. A table's cells may be empty."""
+    ids, columns, X = ids_of(X), data_columns(X), zipped(X)
     if isinstance(X, (*IMAGE_TYPES, Run)) or _are_halves(X, geometry):
         X = [X]
+    elif columns:
+        X = (
+            X["runs"]
+            if "runs" in columns
+            else X["map"]
+            if "map" in columns
+            else X[columns].to_dict("records")
+        )
     elif isinstance(X, pd.DataFrame):
-        is_pairs = X.shape[1] and set(X.columns) <= set(SIDES)
-        X = X.to_dict("records") if is_pairs else X.to_numpy()
+        X = X.to_numpy()
     if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "iuf":
         raise ValueError("X must have one time series per subject. Put a single one in a list.")
-    subjects = [_runs(subject, geometry) for subject in X]
+    subjects = []
+    for index, subject in enumerate(X):
+        with about(name := f"Subject {index if ids is None else ids[index]}"):
+            runs = _runs(subject, geometry)
+        if not runs:
+            raise ValueError(f"{name} has no run. Remove it from X.")
+        subjects.append((name, runs))
     if not subjects:
         raise ValueError("X is empty. Give one element per subject.")
-    if not all(subjects):
-        raise ValueError(f"Subject {subjects.index([])} has no run. Remove it from X.")
     return subjects
 
 

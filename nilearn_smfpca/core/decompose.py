@@ -37,7 +37,7 @@ class Settings:
     folds: Folds | None = None
     adaptive: bool = False
     penalty_weights: dict[int, FloatArray] = field(default_factory=dict)  # by component
-    mean_alpha: float | None = None
+    mean_alpha: float | None = None  # infinite if the samples are centred already
 
     @property
     def n_alphas(self) -> int:
@@ -69,6 +69,7 @@ class Decomposition:
     squares: FloatArray  # adjusted, per component
     ratios: FloatArray
     mean_alpha: float
+    residuals: FloatArray  # the root mean square that is left of each sample
 
 
 def decompose(
@@ -97,9 +98,9 @@ def decompose(
         point_offsets.append(at_points)
         squares = adjusted_squares(np.column_stack([each.scores for each in components]))
         ratios = variance_ratios(squares, sizes.norms.sum())
+        sizes = replace(sizes, squares=_squares_left(data, sizes, component.scores, at_points))
         if index + 1 == limit or _fraction_settled(ratios, settings.n_components, limit):
             break
-        sizes = replace(sizes, squares=_squares_left(data, sizes, component.scores, at_points))
         data.deflate(component.scores, at_points)
 
     model = Model(
@@ -108,7 +109,8 @@ def decompose(
         np.array(offsets),
         np.array(point_offsets) if shared_points and not problem.samples.on_vertices else None,
     )
-    return Decomposition(model, components, squares, ratios, mean.alpha)
+    residuals = np.sqrt(np.maximum(sizes.squares, 0) / sizes.counts)
+    return Decomposition(model, components, squares, ratios, mean.alpha, residuals)
 
 
 def _component_limit(

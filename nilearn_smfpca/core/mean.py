@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.core.samples import Columns, Samples
+from nilearn_smfpca.core.samples import Columns, Samples, Values
 from nilearn_smfpca.core.search import gcv, search
 from nilearn_smfpca.fem.smoother import Regression
 
@@ -31,6 +31,8 @@ def estimate_mean(
     smooth estimate. ``regression.weights`` is the share of samples that see each point.
     """
     share, basis = regression.weights, samples.basis
+    if alpha == np.inf:
+        return Mean(np.zeros(len(share)), np.zeros(basis.shape[1]), alpha)
     if samples.on_vertices and np.all(basis.T @ share == 1):
         return Mean(columns.mean, basis.T @ columns.mean, 0.0)
     level = float(np.average(columns.mean, weights=share))  # taken out to keep the digits
@@ -49,7 +51,7 @@ def estimate_mean(
 def _choose_alpha(
     samples: Samples, columns: Columns, regression: Regression, level: float
 ) -> float:
-    share, basis = regression.weights, samples.basis
+    share = regression.weights
     seen = share > 0
     if share[seen].min() == 1 or columns.count[seen].mean() >= _FEW_SAMPLES_PER_POINT:
         return search(
@@ -58,8 +60,12 @@ def _choose_alpha(
 
     # GCV would mistake a subject's own cluster of electrodes for detail of the mean,
     # so thin data hold out whole subjects.
-    values, observed = samples.centred(np.full(len(share), level))
-    n_samples = values.shape[0]
+    return alpha_by_holding_out(*samples.centred(np.full(len(share), level)), regression)
+
+
+def alpha_by_holding_out(values: Values, observed: Values, regression: Regression) -> float:
+    """Choose the smoothing that best predicts other subjects, given weighted values and weights."""
+    basis, n_samples = regression.basis, values.shape[0]
     n_folds = min(_N_FOLDS, n_samples)
     held_out = np.arange(n_samples) % n_folds == np.arange(n_folds)[:, None]
     sums, counts = held_out @ values, held_out @ observed

@@ -1,6 +1,7 @@
 """A fitted decomposition, and the scores of any samples under it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,18 +23,31 @@ class Model:
     point_offsets: FloatArray | None
 
 
+class Scored(NamedTuple):
+    """Each sample's scores, squared error of reconstruction, and number of observations."""
+
+    scores: FloatArray
+    errors: FloatArray
+    counts: FloatArray
+
+    @property
+    def residuals(self) -> FloatArray:
+        """The root mean squared error, or NaN for a sample with no observation."""
+        return np.sqrt(self.errors / np.where(self.counts > 0, self.counts, np.nan))
+
+
 def score_samples(
-    model: Model, samples: Samples, with_error: bool = False
-) -> tuple[FloatArray, float]:
-    """Score each sample alone, and find the mean squared error of the reconstruction."""
+    model: Model, samples: Samples, with_error: bool = False, allow_empty: bool = False
+) -> Scored:
+    """Score each sample alone. The errors are 0 unless they are asked for."""
     values = (samples.basis @ model.functions.T).T
     offsets = model.point_offsets if samples.share_points else None
     if offsets is None:
         offsets = (samples.basis @ model.offsets.T).T
     mean, removed = offsets[0], offsets[1:]
 
-    def score_block(rows: slice) -> tuple[FloatArray, float, float]:
-        centred, observed = samples.centred(mean, rows)
+    def score_block(rows: slice) -> Scored:
+        centred, observed = samples.centred(mean, rows, allow_empty)
         projections = centred @ values.T
         norms = observed @ (values**2).T + model.penalties
         scores = np.zeros_like(projections)
@@ -41,16 +55,14 @@ def score_samples(
             overlaps = observed @ (removed[:k] * function).T
             left = projections[:, k] - np.sum(scores[:, :k] * overlaps, axis=1)
             scores[:, k] = best_scores(left, norms[:, k])
-        if not with_error:
-            return scores, 0.0, 1.0
-        if isinstance(centred, np.ndarray):
-            residuals = (centred - scores @ values) * observed
-        else:
+        errors = np.zeros(len(scores))
+        if with_error and isinstance(centred, np.ndarray):
+            errors = np.sum(((centred - scores @ values) * observed) ** 2, axis=1)
+        elif with_error and not isinstance(centred, np.ndarray):
             owner = np.repeat(np.arange(len(scores)), np.diff(centred.indptr))
             fitted = np.einsum("pk,kp->p", scores[owner], values[:, centred.indices])
-            residuals = centred.data - fitted
-        return scores, np.vdot(residuals, residuals), observed.sum()
+            errors = np.bincount(owner, (centred.data - fitted) ** 2, len(scores)).astype(float)
+        return Scored(scores, errors, observed.sum(axis=1))
 
     blocks = parallel_map(score_block, row_blocks(samples.values))
-    scores, errors, counts = zip(*blocks, strict=True)
-    return np.vstack(scores), float(sum(errors) / sum(counts))
+    return Scored(*map(np.concatenate, zip(*blocks, strict=True)))

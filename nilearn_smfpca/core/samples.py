@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from nilearn_smfpca._checks import SubjectError
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.runtime.threads import slices
 
@@ -88,7 +89,9 @@ class Samples:
         """Ignore all other points."""
         return Samples(self.values, keep_rows(self.basis, points))
 
-    def centred(self, mean: FloatArray, rows: slice = slice(None)) -> tuple[Values, Values]:
+    def centred(
+        self, mean: FloatArray, rows: slice = slice(None), allow_empty: bool = False
+    ) -> tuple[Values, Values]:
         """Return the centred values, 0 where not observed, and a 0/1 matrix that says where."""
         block = self.values[rows]
         if isinstance(block, np.ndarray):
@@ -103,11 +106,11 @@ class Samples:
             values = block.copy()
             values.data = (block.data - mean[block.indices]) * observed.data
         empty = np.flatnonzero(observed.sum(axis=1) == 0) + (rows.start or 0)
-        if empty.size:
-            raise ValueError(
-                f"Subject {empty[0]} (counting from 0) has no observation on the surface: its "
-                "values are all NaN, or all outside the mask. Remove it from X."
-                + (f" The same holds for subjects {empty[1:10].tolist()}." * (empty.size > 1))
+        if empty.size and not allow_empty:
+            raise SubjectError(
+                empty.tolist(),
+                "has no observation on the surface: its values are all missing, or all outside the "
+                "mask. Remove it from X, or set outliers='exclude'.",
             )
         return values, observed
 
@@ -128,11 +131,12 @@ def keep_rows(matrix: sparse.csr_array, rows: BoolArray) -> sparse.csr_array:
     return matrix
 
 
-def refuse_infinite(block: AnyArray, first_row: int = 0) -> None:
+def refuse_infinite(block: AnyArray, first_row: int = 0, first_column: int = 0) -> None:
     """Raise if a block of samples holds an infinite value."""
     if np.isinf(block).any():
         row, column = np.argwhere(np.isinf(block))[0]
-        raise ValueError(
-            f"X contains infinite values, first for subject {first_row + row} in column "
-            f"{column} (counting from 0). Set them to NaN to treat them as not observed."
+        raise SubjectError(
+            [first_row + int(row)],
+            f"has infinite values, first in column {first_column + column} (counting from 0). "
+            "Set them to NaN to treat them as not observed.",
         )

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from nilearn.maskers import SurfaceMasker
 from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
@@ -18,20 +18,19 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import Bunch, Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, FloatArray, RandomLike
-from nilearn_smfpca.core.budget import resources
-from nilearn_smfpca.core.decompose import Component, decompose
-from nilearn_smfpca.core.model import score_samples
-from nilearn_smfpca.core.samples import Samples
-from nilearn_smfpca.decomposition.diagnostics import diagnose
+from nilearn_smfpca.core.model import Scored
+from nilearn_smfpca.decomposition.fitting import fit_cohort
 from nilearn_smfpca.decomposition.layout import Layout
-from nilearn_smfpca.decomposition.record import Fit, record
-from nilearn_smfpca.decomposition.settings import check_parameters, settings_of
-from nilearn_smfpca.decomposition.training import domain_of, set_up
+from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.decomposition.scoring import score_cohort
+from nilearn_smfpca.decomposition.settings import check_parameters
+from nilearn_smfpca.decomposition.training import domain_of
 from nilearn_smfpca.inputs import MaskLike, MeshLike
 from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, Domain, read_cohort
 from nilearn_smfpca.inputs.points import PointsLike, project
-from nilearn_smfpca.runtime.threads import count_threads, threads
+from nilearn_smfpca.inputs.table import per_subject
 
 if TYPE_CHECKING:
     from nilearn.reporting import HTMLReport
@@ -60,6 +59,14 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     locations : array of shape (n_points, 3), default=None
         The points that the columns of X belong to, if they are not vertices. A dict or a
         PolyMesh keeps each hemisphere's points on that hemisphere.
+    adjust : str or list of str, default=None
+        Columns of the cohort table to regress out of the maps, such as the site. Their effects
+        are learnt in ``fit`` and removed in ``transform`` too. Text and categories are labels.
+    missing_values : float, default=np.nan
+        A code, such as 0, that also means not observed.
+    outliers : {"warn", "exclude", "ignore"}, default="warn"
+        What to do about subjects that :doc:`look odd </cohorts>`: name them in a warning, also
+        leave them out of the fit (they are still scored), or only flag them in ``subjects_``.
     alpha : float or list of float, default=None
         The paper's lambda, for all components or for each. 0 is plain PCA.
     fwhm : float or list of float, default=None
@@ -104,7 +111,11 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     mean_ : array of shape (n_features,)
         The mean map. A smooth estimate stands in for values that were not observed.
     scores_ : array of shape (n_samples, n_components)
-        The scores of the training samples.
+        The scores of the training samples, excluded ones too.
+    subjects_ : DataFrame
+        By id or position: the scores; ``residual``, the root mean square that the components
+        leave; ``influence``, the largest share of a component's squared scores; ``flagged``,
+        ``reason`` and ``excluded``.
     alpha_, fwhm_, n_iter_ : arrays of shape (n_components,)
         Each component's smoothing, the same as a width, and its number of iterations.
     explained_variance_, explained_variance_ratio_ : arrays of shape (n_components,)
@@ -138,6 +149,9 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         mesh: MeshLike | None = None,
         mask: MaskLike | None = None,
         locations: PointsLike | None = None,
+        adjust: str | Sequence[str] | None = None,
+        missing_values: float = np.nan,
+        outliers: str = "warn",
         alpha: ArrayLike | None = None,
         fwhm: ArrayLike | None = None,
         selection: str = "kfold",
@@ -157,6 +171,9 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         self.mesh = mesh
         self.mask = mask
         self.locations = locations
+        self.adjust = adjust
+        self.missing_values = missing_values
+        self.outliers = outliers
         self.alpha = alpha
         self.fwhm = fwhm
         self.selection = selection
@@ -179,13 +196,14 @@ class SMFPCA(TransformerMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : sequence of maps, 2-D SurfaceImage, array, or sequence of PointSamples
-            One map per subject, as a ``SurfaceImage``, a file or a ``{"left": ..., "right":
+        X : cohort table, sequence of maps or PointSamples, 2-D image, or array
+            A table as from :func:`load_cohort`; one map per
+            subject, as a ``SurfaceImage``, a file or a ``{"left": ..., "right":
             ...}`` pair; all subjects in one image or file; or an array of samples by
             features, left hemisphere first. NaN means not observed.
         y : array, default=None
             Only passed on to the ``cv`` splitter.
-        groups : array of shape (n_samples,), default=None
+        groups : array of shape (n_samples,) or column name, default=None
             Labels, such as families, that must stay within one fold.
 
         Returns
@@ -193,35 +211,15 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         self : SMFPCA
             The fitted estimator.
         """
-        parameters = Bunch(**self.get_params(deep=False))
-        check_parameters(parameters)
-        started, notes = time.perf_counter(), []
-
-        def warn(warning: Warning | str) -> None:
-            notes.append(str(warning))
-            warnings.warn(warning, stacklevel=3)
-
-        def log(message: str) -> None:
-            if self.verbose > 0:
-                print(f"[SMFPCA {time.perf_counter() - started:.1f} s] {message}", flush=True)
-
-        def report(index: int, component: Component) -> None:
-            width = regression.fwhm(np.array(component.alpha))
-            log(f"component {index + 1}: fwhm {width:.3g}, {component.n_iter} iterations")
-
+        given = self._given
+        check_parameters(given)
         self.__dict__.pop("feature_names_in_", None)
         domain = domain_of(self.mesh, self.mask, self.locations)
-        cohort = self._read(X, domain)
-        layout, problem, constants = set_up(cohort, domain, self.mask, self.max_distance, warn)
-        regression = problem.regression()
-        settings = settings_of(parameters, regression, problem.n_samples, y, groups)
-        log(f"fitting {problem.n_samples} samples on {layout.used.sum()} vertices")
-        with resources(problem, settings.n_alphas, self.n_jobs, self.max_memory):
-            result = decompose(problem, regression, settings, report)
-        for warning in diagnose(result, settings):
-            warn(warning)
-
-        return adopt(self, record(result, layout, regression, constants, notes))
+        cohort, groups = self._read(X, domain), per_subject(groups, X, "groups")
+        fit, notes = fit_cohort(cohort, domain, given, y, groups)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return adopt(self, fit)
 
     def fit_transform(
         self, X: CohortLike, y: ArrayLike | None = None, groups: ArrayLike | None = None
@@ -231,11 +229,17 @@ class SMFPCA(TransformerMixin, BaseEstimator):
 
     def transform(self, X: CohortLike) -> FloatArray:
         """Return the (n_samples, n_components) scores, each from its own sample alone."""
-        return self._score(X, with_error=False)[0]
+        return self._score(X, with_error=False).scores
 
-    def score(self, X: CohortLike, y: ArrayLike | None = None) -> float:
+    def score(
+        self, X: CohortLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Return minus the mean squared error of reconstruction over the observed values."""
-        return -self._score(X, with_error=True)[1]
+        _, errors, counts = self._score(X, with_error=True)
+        weights = (
+            np.ones(len(errors)) if sample_weight is None else np.asarray(sample_weight, float)
+        )
+        return -float(weights @ errors / (weights @ counts))
 
     def inverse_transform(self, X: ArrayLike) -> FloatArray:
         """Rebuild (n_samples, n_features) maps, without holes, from their scores."""
@@ -287,6 +291,11 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         return make_report(self, title, covariate)
 
     @property
+    def subjects_(self) -> pd.DataFrame:
+        """A table of the training subjects: their scores, and whether they look odd."""
+        return record_of(self).subject_table
+
+    @property
     def components_img_(self) -> SurfaceImage:
         """The components, as an image with one column each."""
         return self._layout.image(self.components_)
@@ -326,16 +335,26 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     def _layout(self) -> Layout:
         return record_of(self).layout
 
-    def _read(self, X: CohortLike, domain: Domain) -> Cohort:
-        reset, domain = not domain.is_settled, replace(domain, is_masked=self.mask is not None)
-        return read_cohort(
-            X, domain, partial(validate_data, self, reset=reset, ensure_all_finite=False)
-        )
+    @property
+    def _given(self) -> Bunch:
+        return Bunch(**self.get_params(deep=False))
 
-    def _score(self, X: CohortLike, with_error: bool) -> tuple[FloatArray, float]:
-        samples = samples_of(self, X)
-        with threads(count_threads(self.n_jobs)):
-            return score_samples(self._fit.model, samples, with_error)
+    def _read(self, X: CohortLike, domain: Domain) -> Cohort:
+        domain = replace(
+            domain, missing_values=self.missing_values, is_masked=self.mask is not None
+        )
+        validate = partial(
+            validate_data, self, reset=not domain.is_settled, ensure_all_finite=False
+        )
+        return read_cohort(X, domain, validate)
+
+    def _score(self, X: CohortLike, with_error: bool) -> Scored:
+        cohort, fit = cohort_of(self, X), self._fit
+        is_lenient = self.outliers == "exclude"
+        scored = score_cohort(fit, cohort, self._given, with_error, allow_empty=is_lenient)
+        if empty := [cohort.name(row) for row in np.flatnonzero(scored.counts == 0).tolist()]:
+            warnings.warn(f"Scored 0, for lack of any observation: {listed(empty)}.", stacklevel=3)
+        return scored
 
 
 def record_of(model: SMFPCA) -> Fit:
@@ -349,10 +368,9 @@ def record_of(model: SMFPCA) -> Fit:
     return model._fit
 
 
-def samples_of(model: SMFPCA, X: CohortLike) -> Samples:
+def cohort_of(model: SMFPCA, X: CohortLike) -> Cohort:
     """Read X as ``transform`` does."""
-    layout = record_of(model).layout
-    return layout.samples(model._read(X, layout.domain), model.max_distance)
+    return model._read(X, record_of(model).layout.domain)
 
 
 def adopt(model: SMFPCA, fit: Fit) -> SMFPCA:

@@ -68,6 +68,11 @@ class Layout:
         if self.point_basis is not None:
             return Samples(values, self.point_basis)
         if not cohort.from_images:
+            if values.shape[1] != self.features.sum():
+                raise ValueError(
+                    f"The maps have {values.shape[1]} values, but the model's features are "
+                    f"{self.features.sum()} vertices."
+                )
             return Samples(values, selection(self.features)[:, self.used])
         if self.preprocessing is None:
             raise ValueError(

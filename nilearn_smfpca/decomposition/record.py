@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import Bunch
 
-from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.core.decompose import Decomposition
 from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.decomposition.layout import Layout
+from nilearn_smfpca.decomposition.subjects import Subjects, shares_of
+from nilearn_smfpca.decomposition.training import Adjustment, Training
 from nilearn_smfpca.fem.smoother import Regression
 
 
@@ -32,6 +36,30 @@ class Fit:
     selection_curves_: list[Bunch]
     n_components_: int
     n_features_in_: int
+    adjustment: Adjustment | None = None
+    subjects: Subjects | None = None  # format 1 has none
+
+    @property
+    def included(self) -> BoolArray:
+        """Mark the subjects that the components were fitted on."""
+        return self.subjects.included if self.subjects else np.ones(len(self.scores_), dtype=bool)
+
+    @property
+    def subject_table(self) -> pd.DataFrame:
+        """The estimator's ``subjects_``."""
+        if self.subjects is None:
+            raise NotFittedError(
+                "This model was saved in format 1, which records neither the subjects' ids nor "
+                "their checks. Fit it again to get subjects_; scores_ has their scores."
+            )
+        names = [f"smfpca{index}" for index in range(self.n_components_)]
+        return pd.DataFrame(self.scores_, self.subjects.ids, names, copy=True).assign(
+            residual=self.subjects.residuals,
+            influence=shares_of(self.scores_, self.included).max(axis=1),
+            flagged=[bool(reason) for reason in self.subjects.reasons],
+            reason=self.subjects.reasons,
+            excluded=~self.included,
+        )
 
     @property
     def local_fwhm(self) -> FloatArray:
@@ -42,25 +70,28 @@ class Fit:
         return self.layout.on_features(widths)
 
 
-def record(
-    result: Decomposition,
-    layout: Layout,
-    regression: Regression,
-    constants: FloatArray,
-    warnings: list[str],
-) -> Fit:
+def record(result: Decomposition, training: Training, regression: Regression) -> Fit:
     """Put the core's result in the user's terms."""
-    found = result.components
+    found, model, layout, constants = (
+        result.components,
+        result.model,
+        training.layout,
+        training.constants,
+    )
+    if training.mean is not None:
+        model.offsets[0] += training.mean.at_vertices
+        if model.point_offsets is not None:
+            model.point_offsets[0] += training.mean.at_points
     alphas = np.array([each.alpha for each in found])
     weights = dict(enumerate(each.penalty_weights for each in found))
     return Fit(
         layout,
-        result.model,
+        model,
         {index: each for index, each in weights.items() if each is not None},
         result.mean_alpha,
-        warnings,
-        components_=layout.on_features(result.model.functions),
-        mean_=layout.on_features(result.model.offsets[0]) + constants,
+        [],
+        components_=layout.on_features(model.functions),
+        mean_=layout.on_features(model.offsets[0]) + constants,
         scores_=np.column_stack([each.scores for each in found]),
         alpha_=alphas,
         fwhm_=regression.fwhm(alphas),
@@ -74,4 +105,5 @@ def record(
         ],
         n_components_=len(found),
         n_features_in_=len(constants if layout.points is None else layout.points),
+        adjustment=training.adjustment,
     )

@@ -4,11 +4,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.model_selection import GroupKFold, KFold, check_cv
 from sklearn.utils import Bunch, check_random_state
 
-from nilearn_smfpca._checks import check_choice, check_positive
-from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._checks import SubjectError, check_choice, check_positive
+from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.candidate import Folds
 from nilearn_smfpca.core.decompose import Settings
 from nilearn_smfpca.core.solver import Accuracy
@@ -37,6 +38,11 @@ def check_parameters(given: Bunch) -> None:
     check_choice(given.selection, "selection", ("kfold", "gcv"))
     check_choice(given.penalty, "penalty", ("uniform", "adaptive"))
     check_choice(given.deflation, "deflation", ("subtract", "project"))
+    check_choice(given.outliers, "outliers", ("warn", "exclude", "ignore"))
+    if not isinstance(given.missing_values, Real):
+        raise ValueError(
+            f"missing_values must be a number or np.nan, got {given.missing_values!r}."
+        )
     check_positive(given.tol, "tol", allow_zero=True)
     check_positive(given.max_iter, "max_iter", whole=True)
     for name in ("max_distance", "max_memory"):
@@ -47,7 +53,7 @@ def check_parameters(given: Bunch) -> None:
 
 
 def settings_of(
-    given: Bunch, regression: Regression, n_samples: int, y: Any, groups: Any
+    given: Bunch, regression: Regression, included: BoolArray, y: Any, groups: Any
 ) -> Settings:
     """Resolve widths, folds and the seed."""
     widths = _smoothing(given.fwhm, "fwhm")
@@ -65,7 +71,7 @@ def settings_of(
         alphas=alphas,
         candidates=_smoothing(given.alphas, "alphas"),
         use_gcv=given.selection == "gcv",
-        folds=_folds(given.cv, n_samples, y, groups) if needs_folds else None,
+        folds=_folds(given.cv, included, y, groups) if needs_folds else None,
         adaptive=adaptive,
     )
 
@@ -77,6 +83,8 @@ def check_groups(groups: Any, n_samples: int) -> None:
             f"groups must have one label for each of the {n_samples} samples, got shape "
             f"{np.shape(groups)}."
         )
+    if groups is not None and (absent := np.flatnonzero(pd.isna(groups))).size:
+        raise SubjectError(absent.tolist(), "has no label in groups. Give it one of its own.")
 
 
 def _smoothing(value: Any, name: str) -> FloatArray | None:
@@ -94,11 +102,12 @@ def _smoothing(value: Any, name: str) -> FloatArray | None:
     return values
 
 
-def _folds(cv: Any, n_samples: int, y: Any, groups: Any) -> Folds:
-    check_groups(groups, n_samples)
-    cv = 5 if cv is None else cv
+def _folds(cv: Any, included: BoolArray, y: Any, groups: Any) -> Folds:
+    """Split the included subjects. The user's own splits are of all, and lose the others."""
+    cv, rows = 5 if cv is None else cv, np.arange(len(included))
     if isinstance(cv, int | np.integer):
-        count = n_samples if groups is None else len(np.unique(groups))
+        rows, y, groups = rows[included], None, None if groups is None else groups[included]
+        count = len(rows) if groups is None else len(np.unique(groups))
         if cv < 2:
             raise ValueError(f"cv must be at least 2 folds, or a splitter; got {cv}.")
         if count < cv:
@@ -107,9 +116,10 @@ def _folds(cv: Any, n_samples: int, y: Any, groups: Any) -> Folds:
                 f"but there are {count}. Lower cv, use selection='gcv', or fix fwhm or alpha."
             )
         cv = KFold(cv) if groups is None else GroupKFold(cv)
-    everyone = np.arange(n_samples)
-    splits = list(check_cv(cv).split(everyone[:, None], y, groups))
+    splits = list(check_cv(cv).split(rows[:, None], y, groups))
     if not splits or not all(len(part) for split in splits for part in split):
         raise ValueError("cv must give at least one split, with samples on both of its sides.")
-    member = np.array([[np.isin(everyone, everyone[part]) for part in split] for split in splits])
+    kept = np.flatnonzero(included)
+    member = np.array([[np.isin(kept, rows[part]) for part in split] for split in splits])
+    member = member[np.all(np.any(member, axis=2), axis=1)]
     return Folds(train=member[:, 0], test=member[:, 1])

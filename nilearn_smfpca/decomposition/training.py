@@ -1,16 +1,21 @@
 """Learn from the training cohort which part of the surface is fitted."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import Bunch
 
-from nilearn_smfpca._typing import AnyArray, BoolArray
+from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.core.adjustment import onto_vertices, regress_by_point, regress_smoothly
+from nilearn_smfpca.core.mean import Mean
 from nilearn_smfpca.core.problem import Problem
-from nilearn_smfpca.core.samples import Columns, Samples, keep_rows, selection
+from nilearn_smfpca.core.samples import Columns, Samples, Values, keep_rows, selection
 from nilearn_smfpca.decomposition.layout import Layout, restrict_basis
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
+from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of
 from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
 from nilearn_smfpca.inputs.masks import MaskLike, Preprocessing, mask_on, read_mask, unwrap_masker
 from nilearn_smfpca.inputs.points import PointsLike, as_points, project
@@ -31,63 +36,135 @@ def domain_of(mesh: MeshLike | None, mask: MaskLike | None, locations: PointsLik
     return Domain(geometry, locations, source is None, is_settled=False, hint=hint)
 
 
-def set_up(
-    cohort: Cohort,
-    domain: Domain,
-    given_mask: MaskLike | None,
-    max_distance: float | None,
-    warn: Callable[[str], None],
-) -> tuple[Layout, Problem, AnyArray]:
-    """Return the layout, the problem, and the values of the features cut out as constant."""
-    values, geometry = cohort.values, cohort.geometry
-    mask, masker = read_mask(given_mask), unwrap_masker(given_mask)
-    if values.shape[0] < 2:
-        raise ValueError(f"SMFPCA needs at least 2 samples, got {values.shape[0]} sample.")
-    _check_welded(geometry, warn)
-    if cohort.points is not None:
-        return _set_up_points(cohort, mask_on(mask, geometry), max_distance, warn)
+@dataclass(frozen=True)
+class Extent:
+    """The mesh and the mask, and which vertices the columns of X are."""
 
-    preprocessing: Preprocessing | None = Preprocessing()
-    if cohort.from_images:
-        features = inside = mask_on(mask, geometry)
-        if masker is not None:
-            raw = Columns.of(values)
-            blank = raw.constant | (raw.count == 0)
-            preprocessing, values = Preprocessing.learn(masker, values, blank, geometry)
-        basis = selection(np.ones_like(inside))
-    else:
-        if mask is not None and mask.mesh is not None:
+    geometry: Geometry
+    inside: BoolArray
+    columns: BoolArray
+    has_mask: bool
+    mesh_from_images: bool
+
+    @classmethod
+    def of(cls, cohort: Cohort, domain: Domain, given_mask: MaskLike | None) -> "Extent":
+        """Match the mask to the cohort."""
+        geometry, mask = cohort.geometry, read_mask(given_mask)
+        is_array = cohort.points is None and not cohort.from_images
+        if is_array and mask is not None and mask.mesh is not None:
             geometry = geometry.narrowed_to(mask.parts)
         inside = mask_on(mask, geometry)
-        features = _array_features(values.shape[1], inside, domain.hint)
-        if masker is not None and (masker.smoothing_fwhm or masker.standardize):
-            preprocessing = None
-        basis = selection(features)
+        columns = np.ones_like(inside)
+        if is_array:
+            columns = _array_features(cohort.values.shape[1], inside, domain.hint)
+        return cls(geometry, inside, columns, mask is not None, domain.mesh_from_images)
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """How covariates are coded, and the effect of each column of their design."""
+
+    coding: Coding
+    effects: FloatArray  # on the fitted surface
+    point_effects: FloatArray | None  # at the training points, if all share them off the vertices
+
+
+@dataclass(frozen=True)
+class Training:
+    """The problem for the core, and what was taken out of the maps to make it."""
+
+    layout: Layout
+    problem: Problem
+    constants: FloatArray  # the values of the features that were cut out
+    adjustment: Adjustment | None = None
+    mean: Mean | None = None  # if the adjustment removed it
+
+
+def set_up(cohort: Cohort, extent: Extent, given: Bunch, warn: Callable[[str], None]) -> Training:
+    """Apply a masker's settings, regress out the covariates, and cut out what does not vary."""
+    _check_welded(extent.geometry, warn)
+    values, preprocessing = _preprocessed(cohort, extent.geometry, given.mask)
+    coding = None
+    by_point: FloatArray = np.zeros((1, values.shape[1]))
+    if adjust := as_names(given.adjust, "adjust"):
+        table = columns_of(cohort.covariates, adjust, "adjust")
+        coding = Coding.learn(table, warn)
+        design = coding.design(table)
+        if isinstance(values, np.ndarray):
+            values, by_point = regress_by_point(values, design)
 
     columns = Columns.of(values)
+    if cohort.points is None:
+        layout, basis = _on_vertices(columns, extent, cohort.from_images, preprocessing, warn)
+        constants = np.zeros(len(extent.inside))
+        constants[extent.columns] = (columns.mean + by_point[0]) * columns.constant
+        constants = (constants * extent.inside)[layout.features]
+    else:
+        layout, basis = _at_points(columns, cohort, extent, given.max_distance, warn)
+        constants = np.zeros(len(extent.inside))
+    problem = Problem(Surface.of(layout.mesh), Samples(values, basis), columns)
+    if coding is None:
+        return Training(layout, problem, constants)
+
+    if isinstance(values, np.ndarray):
+        functions = onto_vertices(by_point, problem.regression(), problem.samples.on_vertices)
+    else:
+        values, functions = regress_smoothly(problem.samples, design, problem.surface)
+        problem = Problem(problem.surface, Samples(values, basis), Columns.of(values))
+    are_shared = layout.points is not None and not problem.samples.on_vertices
+    adjustment = Adjustment(coding, functions[1:], by_point[1:] if are_shared else None)
+    return Training(layout, problem, constants, adjustment, Mean(by_point[0], functions[0], np.inf))
+
+
+def _preprocessed(
+    cohort: Cohort, geometry: Geometry, mask: MaskLike | None
+) -> tuple[Values, Preprocessing | None]:
+    """Learn a masker's settings from images. An array has been through them already."""
+    masker = unwrap_masker(mask)
+    if masker is None or cohort.points is not None:
+        return cohort.values, Preprocessing()
+    if not cohort.from_images:
+        return (
+            cohort.values,
+            None if masker.smoothing_fwhm or masker.standardize else Preprocessing(),
+        )
+    raw = Columns.of(cohort.values)
+    blank = raw.constant | (raw.count == 0)
+    preprocessing, values = Preprocessing.learn(masker, cohort.values, blank, geometry)
+    return values, preprocessing
+
+
+def _on_vertices(
+    columns: Columns,
+    extent: Extent,
+    from_images: bool,
+    preprocessing: Preprocessing | None,
+    warn: Callable[[str], None],
+) -> tuple[Layout, sparse.csr_array]:
+    basis, inside = selection(extent.columns), extent.inside
     # Only an explicit mask can ask for vertices that nobody observes to be interpolated.
-    unobserved = (columns.count == 0) & (mask is None)
+    unobserved = (columns.count == 0) & (not extent.has_mask)
     keep = inside & (basis.T @ ~(columns.constant | unobserved) > 0)
-    used = _observed_pieces(geometry, inside, keep, basis[columns.count > 0], warn)
-    layout = Layout(geometry, features, used, domain.mesh_from_images, preprocessing)
-    problem = Problem(Surface.of(layout.mesh), Samples(values, basis[:, used]), columns)
-    constants = inside * (basis.T @ (columns.mean * columns.constant))
-    return layout, problem, constants[features]
+    used = _observed_pieces(extent.geometry, inside, keep, basis[columns.count > 0], warn)
+    features = inside if from_images else extent.columns
+    layout = Layout(extent.geometry, features, used, extent.mesh_from_images, preprocessing)
+    return layout, basis[:, used]
 
 
-def _set_up_points(
-    cohort: Cohort, inside: BoolArray, max_distance: float | None, warn: Callable[[str], None]
-) -> tuple[Layout, Problem, AnyArray]:
-    geometry, are_shared = cohort.geometry, not sparse.issparse(cohort.values)
+def _at_points(
+    columns: Columns,
+    cohort: Cohort,
+    extent: Extent,
+    max_distance: float | None,
+    warn: Callable[[str], None],
+) -> tuple[Layout, sparse.csr_array]:
+    geometry, are_shared = extent.geometry, not sparse.issparse(cohort.values)
     basis = project(cohort.points, geometry, max_distance, "locations" if are_shared else "points")
-    columns = Columns.of(cohort.values)
     basis = keep_rows(basis, ~columns.constant)
-    used = _observed_pieces(geometry, inside, inside, basis[columns.count > 0], warn)
+    used = _observed_pieces(geometry, extent.inside, extent.inside, basis[columns.count > 0], warn)
     basis = restrict_basis(basis, used, geometry.cut(used))
     shared = (as_points(cohort.points, "locations"), basis) if are_shared else (None, None)
-    layout = Layout(geometry, np.ones_like(used), used, False, Preprocessing(), *shared)
-    problem = Problem(Surface.of(layout.mesh), Samples(cohort.values, basis), columns)
-    return layout, problem, np.zeros(len(used))
+    return Layout(geometry, np.ones_like(used), used, False, Preprocessing(), *shared), basis
 
 
 def _observed_pieces(

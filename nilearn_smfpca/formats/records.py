@@ -9,10 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.formats.tables import decode
+from nilearn_smfpca.formats.tables import decode, numbers_in
 
 _Rows = dict[int, list[str]]  # by line number
+_MISSING_TEXT = ("", "n/a", "na", "nan", "#n/a", "null")
 
 
 def read_records(path: PathLike) -> pd.DataFrame:
@@ -22,6 +24,21 @@ def read_records(path: PathLike) -> pd.DataFrame:
         return _table(_sheet_rows(raw) if raw.startswith(b"PK\3\4") else _text_rows(raw, path))
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path} cannot be read as a table: {error}") from None
+
+
+def typed(cells: pd.DataFrame, path: object) -> pd.DataFrame:
+    """Turn columns of text into numbers where they are such, and mark what is missing."""
+    columns = {}
+    for name, column in cells.items():
+        with about(f"{path}, column {name!r}"):
+            numbers = numbers_in(list(column))
+        if numbers is None:
+            columns[name] = column.mask(column.str.lower().isin(_MISSING_TEXT))
+        else:
+            is_whole = all(each.is_integer() and abs(each) < 2**53 for each in numbers)
+            is_plain = is_whole and not column.str.contains(r"[.,]\d{1,2}$").any()
+            columns[name] = pd.Series(numbers, cells.index).astype(int if is_plain else float)
+    return pd.DataFrame(columns, cells.index)
 
 
 def read_lines(path: PathLike) -> list[str]:

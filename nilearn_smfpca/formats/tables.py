@@ -15,6 +15,7 @@ _MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
 _COMMENT = r"\s*#(?!N/A|[A-Z/0]+[!?])"  # but not a spreadsheet's error, such as #DIV/0!
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}({0}\d{{3}})+"
+_TYPOGRAPHY = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'"}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,7 +34,7 @@ def read_table(path: PathLike) -> pd.DataFrame:
 
 def parse_numbers(raw: bytes) -> pd.DataFrame:
     """Do the same for a file's contents."""
-    text = decode(raw).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'"})
+    text = decode(raw).translate(_TYPOGRAPHY)
     if re.fullmatch(r"[-+.\deE\s]+", text) and len(text.split()) == len(text.splitlines()):
         with suppress(ValueError):  # one plain column, as most maps are, is read at once
             return pd.DataFrame(np.array(text.split(), dtype=float))
@@ -81,6 +82,19 @@ def _parse(text: str) -> pd.DataFrame:
         header, values = rows[first], values[1:]  # pandas names columns by their numbers
     header = [""] * (len(header) == width - 1 > 0) + header  # R gives row names no heading
     return pd.DataFrame(values, columns=header if len(header) == width else None)
+
+
+def numbers_in(cells: list[str]) -> list[float] | None:
+    """Read a column of cells, or return None if it is not numbers. Codes such as 007 are not."""
+    cells = [cell.translate(_TYPOGRAPHY) for cell in cells]
+    filled = {cell.lower() for cell in cells} - _MISSING
+    if not all(_NUMBER.fullmatch(cell) and not re.match(r"0\d", cell) for cell in filled):
+        return None
+    decimal = _decimal_mark(filled)
+    try:
+        return [_number(cell, decimal, 0) for cell in cells]
+    except ValueError:
+        return None
 
 
 def _delimiter(lines: list[str]) -> str | None:

@@ -12,7 +12,9 @@ from tests.dense import flat
 
 @pytest.mark.parametrize("deflation", ["subtract", "project"])
 def test_equals_plain_refits(small, deflation):
-    model = SMFPCA(2, mesh=small.mesh, alpha=[3, 1], deflation=deflation).fit(small.X)
+    model = SMFPCA(2, mesh=small.mesh, alpha=[3, 1], deflation=deflation, outliers="ignore").fit(
+        small.X
+    )
     result = bootstrap_components(model, small.X, n_resamples=25, random_state=3)
     counts = np.random.RandomState(3).multinomial(30, np.full(30, 1 / 30), 25)
     fits = [clone(model).fit(np.repeat(small.X, each, axis=0)) for each in counts]
@@ -61,7 +63,7 @@ def test_groups_are_drawn_together(small):
         SMFPCA(mesh=small.mesh, alpha=1).fit(small.X), small.X, n_resamples=20
     )
     twins = bootstrap_components(
-        SMFPCA(mesh=small.mesh, alpha=1).fit(X), X, groups=groups, n_resamples=20
+        SMFPCA(mesh=small.mesh, alpha=1, outliers="ignore").fit(X), X, groups=groups, n_resamples=20
     )
     assert_allclose(twins.standard_error, single.standard_error, rtol=1e-6)
 
@@ -91,7 +93,18 @@ def test_bad_input(small):
         (small.X[:9], {}, "Give the training samples"),
         (small.X, {"groups": np.zeros(30)}, "too few"),
         (small.X, {"groups": [1, 2]}, "one label for each"),
+        (small.X[:, ::-1], {}, "not what the model was fitted on"),
+        (small.X, {"n_resamples": 10**9}, "n_resamples=1,000,000,000"),
         (small.X, {"confidence": 95}, "between 0 and 1"),
     ]:
         with pytest.raises(ValueError, match=message):
             bootstrap_components(model, X, **options)
+
+
+def test_excluded_subjects_are_not_drawn_in_whichever_order_they_come(small):
+    X = np.r_[small.X, 0 * small.X[:1]]
+    with pytest.warns(UserWarning, match="Subject 30: blank"):
+        model = SMFPCA(2, mesh=small.mesh, alpha=1, outliers="exclude").fit(X)
+    expected = bootstrap_components(clone(model).fit(small.X), small.X, n_resamples=20)
+    found = bootstrap_components(model, np.roll(X, 1, axis=0), n_resamples=20)
+    assert_allclose(found.standard_error, expected.standard_error, rtol=1e-6)

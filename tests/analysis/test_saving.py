@@ -55,6 +55,10 @@ FITS = {
     ),
     "points": lambda b: ({"mesh": b.mesh, "cv": list(KFold(2).split(b.X))}, own_points(b)),
     "adaptive": lambda b: ({"mesh": b.mesh, "penalty": "adaptive", "fwhm": 5}, with_spike(b)),
+    "cohort": lambda b: (
+        {"adjust": ["site", "age"], "missing_values": 0},
+        pd.DataFrame({"map": b.imgs, "site": list("abc") * 8, "age": b.y}).rename("{:03}".format),
+    ),
     "lone mesh": lambda b: (
         {"mesh": tuple(b.mesh.parts["left"]), "n_components": 0.5},
         b.X[:, :162],
@@ -70,6 +74,7 @@ def test_a_loaded_model_is_the_same_model(brain, tmp_path, kind):
     loaded = load_model(str(tmp_path / "model"))
     assert_array_equal(loaded.transform(X), model.transform(X))
     assert loaded.score(X) == model.score(X)
+    pd.testing.assert_frame_equal(loaded.subjects_, model.subjects_)
     assert vars(loaded).keys() == vars(model).keys()
     assert_equal(*({k: v for k, v in vars(m).items() if k.endswith("_")} for m in (loaded, model)))
     for name in ("components_img_", "mask_img_", "local_fwhm_img_"):
@@ -86,6 +91,23 @@ def test_format_1_still_opens(kind):
     X = model._layout.geometry.image(X) if kind == "settings" else X
     assert_allclose(model.transform(X), scores, atol=1e-9)
     assert_allclose(flat(model.local_fwhm_img_), widths)
+
+
+def test_format_1_says_what_it_cannot_answer_also_when_saved_again(tmp_path):
+    save_model(load_model(STORED / "adaptive"), tmp_path)
+    for folder in (STORED / "adaptive", tmp_path):
+        with pytest.raises(AttributeError, match="saved in format 1.*Fit it again"):
+            _ = load_model(folder).subjects_
+
+
+def test_no_covariate_of_a_subject_is_stored(brain, tmp_path):
+    options, X = FITS["cohort"](brain)
+    save_model(SMFPCA(2, **options).fit(X), tmp_path)
+    assert '"023"' in (text := (tmp_path / "model.json").read_text())
+    assert str(X.age.iloc[3])[:8] not in text
+    with np.load(tmp_path / "arrays.npz") as arrays:
+        per_subject = [each for each in arrays.values() if 24 in each.shape]
+    assert sorted(each.shape for each in per_subject) == [(24,), (24,), (24, 2)]
 
 
 def test_a_saved_model_needs_no_other_file(brain, tmp_path):
@@ -145,6 +167,6 @@ def test_what_cannot_be_loaded_says_why(model, tmp_path):
     with pytest.raises(ValueError, match="arrays.npz is missing, truncated or damaged"):
         load_model(tmp_path)
     path = tmp_path / "model.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
-    with pytest.raises(ValueError, match="version 2, which is newer.*Upgrade"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
+    with pytest.raises(ValueError, match="version 3, which is newer.*Upgrade"):
         load_model(tmp_path)

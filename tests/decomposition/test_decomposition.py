@@ -130,6 +130,7 @@ def test_warns_at_the_edge_of_alphas(small, selection):
 
 
 @pytest.mark.parametrize("selection", ["kfold", "gcv"])
+@pytest.mark.filterwarnings("ignore:.*subjects look odd")
 def test_the_search_widens_to_negligible_and_to_total_smoothing(small, rng, selection):
     model = SMFPCA(1, mesh=small.mesh, selection=selection)
     assert model.fit(np.outer(np.arange(30), small.signals[0])).fwhm_[0] < 1
@@ -192,7 +193,7 @@ def test_bad_data(small):
     model.set_params(n_components=2).fit(small.X)
     small.X[4, 7] = np.inf
     for method in (model.transform, model.fit):
-        with pytest.raises(ValueError, match="infinite.*subject 4 in column 7"):
+        with pytest.raises(ValueError, match="Subject 4 has infinite.*column 7"):
             method(small.X)
 
 

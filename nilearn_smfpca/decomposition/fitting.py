@@ -1,0 +1,107 @@
+"""The steps of a fit: screen the subjects, adjust, cut the surface, decompose, and score."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.core.budget import resources
+from nilearn_smfpca.core.decompose import Component, decompose
+from nilearn_smfpca.decomposition.diagnostics import diagnose
+from nilearn_smfpca.decomposition.record import Fit, record
+from nilearn_smfpca.decomposition.scoring import score_cohort
+from nilearn_smfpca.decomposition.settings import check_groups, settings_of
+from nilearn_smfpca.decomposition.subjects import Subjects, odd_subjects, shares_of, warning_about
+from nilearn_smfpca.decomposition.training import Extent, set_up
+from nilearn_smfpca.inputs.cohort import Cohort, Domain
+from nilearn_smfpca.inputs.covariates import as_names, columns_of
+from nilearn_smfpca.runtime.threads import count_threads, threads
+from nilearn_smfpca.screening.rules import dominant
+
+_MAX_REFITS = 3
+
+
+def fit_cohort(
+    cohort: Cohort, domain: Domain, given: Bunch, y: Any, groups: Any
+) -> tuple[Fit, list[Warning]]:
+    """Fit with the estimator's parameters. Return the record, and the warnings to raise."""
+    if len(cohort.ids) < 2:
+        raise ValueError(f"SMFPCA needs at least 2 samples, got {len(cohort.ids)} sample.")
+    with cohort.naming_subjects():
+        check_groups(groups, len(cohort.ids))
+    if adjust := as_names(given.adjust, "adjust"):
+        columns_of(cohort.covariates, adjust, "adjust")
+    extent, log = Extent.of(cohort, domain, given.mask), _logger(given.verbose)
+    with threads(count_threads(given.n_jobs)):
+        reasons = odd_subjects(cohort, extent.geometry, extent.columns, extent.inside, adjust)
+    excludes = given.outliers == "exclude"
+
+    for refits_left in reversed(range(_MAX_REFITS + 1)):
+        included = np.array([not (excludes and reason) for reason in reasons])
+        fit, residuals, notes = _fit_some(cohort, included, extent, given, y, groups, log)
+        is_dominant = dominant(shares_of(fit.scores_, included[included]))
+        if not isinstance(cohort.values, np.ndarray) or (excludes and not refits_left):
+            break  # the scores of subjects with a few points have heavy tails anyway
+        for position, component in np.argwhere(is_dominant):
+            row = np.flatnonzero(included)[position]
+            reasons[row] = reasons[row] or f"carries a component alone (no. {component + 1})"
+        if not (excludes and is_dominant.any()):
+            break
+
+    scores, errors = np.empty((len(included), fit.n_components_)), np.empty(len(included))
+    scores[included], errors[included] = fit.scores_, residuals
+    if not included.all():
+        rest = score_cohort(
+            fit, cohort.only(~included), given, with_error=True, allow_empty=True, is_lenient=True
+        )
+        scores[~included], errors[~included] = rest.scores, rest.residuals
+    if any(reasons) and given.outliers != "ignore":
+        notes.insert(0, UserWarning(warning_about(cohort, reasons, excludes)))
+    subjects = Subjects(cohort.ids, reasons, included, errors)
+    return replace(fit, scores_=scores, subjects=subjects, warnings=list(map(str, notes))), notes
+
+
+def _fit_some(
+    cohort: Cohort,
+    included: BoolArray,
+    extent: Extent,
+    given: Bunch,
+    y: Any,
+    groups: Any,
+    log: Callable[[str], None],
+) -> tuple[Fit, FloatArray, list[Warning]]:
+    def report(index: int, component: Component) -> None:
+        width = regression.fwhm(np.array(component.alpha))
+        log(f"component {index + 1}: fwhm {width:.3g}, {component.n_iter} iterations")
+
+    notes: list[Warning] = []
+    cohort = cohort.only(included)
+    with cohort.naming_subjects():
+        training = set_up(cohort, extent, given, lambda text: notes.append(UserWarning(text)))
+        problem = training.problem
+        regression = problem.regression()
+        settings = settings_of(given, regression, included, y, groups)
+        if training.adjustment is not None:  # which has removed the mean too
+            settings = replace(settings, mean_alpha=np.inf)
+        log(f"fitting {problem.n_samples} samples on {training.layout.used.sum()} vertices")
+        with resources(problem, settings.n_alphas, given.n_jobs, given.max_memory):
+            result = decompose(problem, regression, settings, report)
+    return (
+        record(result, training, regression),
+        result.residuals,
+        [*notes, *diagnose(result, settings)],
+    )
+
+
+def _logger(verbose: int) -> Callable[[str], None]:
+    started = time.perf_counter()
+
+    def log(message: str) -> None:
+        if verbose > 0:
+            print(f"[SMFPCA {time.perf_counter() - started:.1f} s] {message}", flush=True)
+
+    return log

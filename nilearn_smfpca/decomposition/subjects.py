@@ -1,0 +1,92 @@
+"""Who was analysed, and who is odd."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from nilearn_smfpca._checks import listed
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
+from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.inputs.covariates import is_numeric
+from nilearn_smfpca.inputs.geometry import Geometry
+from nilearn_smfpca.inputs.points import as_points
+from nilearn_smfpca.screening.profiles import Places
+from nilearn_smfpca.screening.rules import copies, screen, screen_points
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """What a fit knows of each subject, besides its scores."""
+
+    ids: pd.Index
+    reasons: list[str]  # empty for a subject that is not flagged
+    included: BoolArray
+    residuals: FloatArray
+
+
+def shares_of(scores: FloatArray, included: BoolArray) -> FloatArray:
+    """Return the share of each component's squared scores that a subject holds, or would hold."""
+    totals = np.sum(scores[included] ** 2, axis=0) + scores**2 * ~included[:, None]
+    return scores**2 / np.where(totals > 0, totals, np.inf)
+
+
+def odd_subjects(
+    cohort: Cohort, geometry: Geometry, columns: BoolArray, inside: BoolArray, adjust: list[str]
+) -> list[str]:
+    """Give each subject's reason, or "". ``columns`` marks the vertices that X has."""
+    if isinstance(cohort.values, sparse.csr_array):
+        reasons, sketches = screen_points(cohort.values)
+    else:
+        places = _places(cohort, geometry, columns, inside)
+        reasons, sketches = screen(cohort.values, places, _strata(cohort, adjust))
+    for copy, original in copies(sketches).items():
+        reasons[copy] = reasons[copy] or f"a copy of subject {cohort.ids[original]}"
+    return reasons
+
+
+def warning_about(cohort: Cohort, reasons: list[str], are_excluded: bool) -> str:
+    """Word the one warning about all who are flagged."""
+    lines = [f"- {cohort.name(row)}: {reason}" for row, reason in enumerate(reasons) if reason]
+    advice = (
+        "They were left out of the fit, and scored afterwards"
+        if are_excluded
+        else "They may distort the components. Mend them, or set outliers='exclude'"
+    )
+    if any("zeros" in reason for reason in reasons):
+        advice += "; if 0 means not observed, set missing_values=0"
+    heading = f"{len(lines)} of {len(reasons)} subjects look odd (see subjects_). {advice}."
+    return heading + "\n" + listed(lines, "\n", most=20)
+
+
+def _places(cohort: Cohort, geometry: Geometry, columns: BoolArray, inside: BoolArray) -> Places:
+    if cohort.points is not None:
+        points = as_points(cohort.points, "locations")
+        nearest = KDTree(points).query(points, k=[2, 3, 4])[1].T % len(points)
+        return Places(np.ones(len(points), dtype=bool), nearest, 0)
+    faces = geometry.joined.restrict(columns).faces
+    neighbours = np.tile(np.arange(columns.sum()), (3, 1))
+    for row, corners, following in zip(neighbours, faces.T, np.roll(faces.T, 1, 0), strict=True):
+        row[corners] = following
+    # A vertex that is never a triangle's first corner, say, borrows from another row.
+    is_own = neighbours == np.arange(columns.sum())
+    neighbours = np.where(
+        is_own, np.take_along_axis(neighbours, is_own.argmin(0)[None], 0), neighbours
+    )
+    halves = list(geometry.split(columns).values())
+    return Places(inside[columns], neighbours, int(halves[0].sum()) * (len(halves) - 1))
+
+
+def _strata(cohort: Cohort, adjust: list[str]) -> AnyArray:
+    """Group by site, or by whichever categories are adjusted for, since those may differ."""
+    table = cohort.covariates
+    names = [
+        n
+        for n in adjust
+        if table is not None and (not is_numeric(table[n]) or table[n].nunique() < 3)
+    ]
+    if table is None or not names:
+        return np.zeros(len(cohort.ids), dtype=int)
+    return np.asarray(table.groupby(names, observed=True, dropna=False, sort=False).ngroup())

@@ -1,0 +1,1 @@
+"""Find the subjects whose processing seems to have failed, and say why."""

@@ -1,0 +1,202 @@
+"""The rules that flag a subject.
+
+Each needs a difference that is both large and, by the cohort's own spread, very unlikely. The
+rules for known defects hold however many subjects share them. Those for merely unusual maps
+spare a subject whose difference others share, since that is what a patient group looks like.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse, special
+from scipy.spatial import KDTree
+
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
+from nilearn_smfpca.screening.profiles import PEAK, Places, Profiles, Typical, profile
+
+LEAST_SUBJECTS = 8  # with fewer, nothing is typical
+_FALSE_ALARMS = 0.002  # per rule and cohort
+_LEAST_COLUMNS = 20
+_FAR, _ABSURDLY_FAR = 2.3, 8  # times the typical distance
+_ABSURD_PEAK, _WIDEST_SPIKE = 30, 10  # times the usual peak, and a count of vertices
+_COPY = 1e-4  # of the typical distance between subjects
+_MOST_CANDIDATES, _MOST_COMPARED = 128, 2000
+_ALIKE, _LEAST_GROUP = 0.75, 4  # the cosine between two subjects' deviations, and a group's size
+
+_Finding = tuple[BoolArray, str, FloatArray]  # who, a template, and its number
+
+
+def screen(values: AnyArray, places: Places, strata: IntArray) -> tuple[list[str], FloatArray]:
+    """Give each subject's reason (or "") and sketch. It is judged within its stratum, if large."""
+    reasons, everyone = np.full(len(values), "", dtype=object), np.arange(len(values))
+    sizes = np.bincount(strata)
+    large = [everyone[strata == each] for each in np.flatnonzero(sizes >= LEAST_SUBJECTS)]
+    sketches = np.full((len(values), 4), np.nan)
+    for rows in large if sum(map(len, large)) == len(values) else [everyone, *large]:
+        typical = Typical.of(values, rows, places.inside)
+        if len(rows) < LEAST_SUBJECTS or typical.live.sum() < _LEAST_COLUMNS:
+            continue
+        found = profile(values, rows, typical, places)
+        own = _first_reasons(_defects(found, typical, places), len(rows))
+        for index, reason in _unusual(values, rows, found, typical, own == ""):
+            own[index] = reason
+        reasons[rows] = own
+        sketches[rows] = found.sketches
+    return list(reasons), sketches
+
+
+def screen_points(values: sparse.csr_array) -> tuple[list[str], FloatArray]:
+    """Do the same for subjects with their own points, of which only the values are compared."""
+    rows = [
+        each if each.size else np.zeros(1) for each in np.split(values.data, values.indptr[1:-1])
+    ]
+    size, spread = np.array([(np.median(np.abs(each)), np.ptp(each)) for each in rows]).T
+    counts, centre = np.diff(values.indptr), np.median(values.data)
+    top = np.array([each[np.abs(each - centre).argmax()] for each in rows])
+    peak, ratio = np.abs(top - centre), _ratio(size)
+    is_blank = (counts == 0) | ((spread == 0) & (counts > 2) & (np.median(spread) > 0))
+    findings = [(is_blank, "blank", size)]
+    if len(rows) >= LEAST_SUBJECTS:
+        is_scaled = _extreme(_log(size)) & (np.abs(_log(ratio)) > np.log(8)) & (counts > 4)
+        findings += [
+            (is_scaled, "wrongly scaled ({:.3g} times the others)", ratio),
+            (_extreme(_log(peak)) & (_ratio(peak) > 20), "fill values or spikes ({:.4g})", top),
+        ]
+    sketches = np.array([np.cos(np.outer(np.arange(1, 5), np.arange(len(r)))) @ r for r in rows])
+    return list(_first_reasons(findings, len(rows))), np.where(
+        counts[:, None] > 2, sketches, np.nan
+    )
+
+
+def copies(sketches: FloatArray) -> dict[int, int]:
+    """Map each subject that repeats an earlier one to the first of them."""
+    rows = np.flatnonzero(np.isfinite(sketches).all(axis=1))
+    distinct, first, inverse = np.unique(
+        sketches[rows], axis=0, return_index=True, return_inverse=True
+    )
+    if len(distinct) > 2:
+        gaps, nearest = (each[:, 1] for each in KDTree(distinct).query(distinct, k=2))
+        usual = np.median(np.linalg.norm(distinct - np.median(distinct, axis=0), axis=1))
+        is_close = (gaps < _COPY * usual) & (gaps < 0.01 * np.quantile(gaps, 0.9))
+        first = np.where(is_close, np.minimum(first, first[nearest]), first)
+    originals = rows[first[inverse.ravel()]]
+    return {
+        int(row): int(source) for row, source in zip(rows, originals, strict=True) if row != source
+    }
+
+
+def dominant(shares: FloatArray) -> BoolArray:
+    """Mark the shares of components' squared scores that are too large for one subject."""
+    n_subjects = len(shares)
+    if n_subjects < LEAST_SUBJECTS:
+        return np.zeros(shares.shape, dtype=bool)
+    # For Gaussian scores a share follows a beta distribution.
+    limit = special.betaincinv(0.5, (n_subjects - 2) / 2, 1 - _FALSE_ALARMS / shares.size)
+    return shares > max(limit * (n_subjects - 1) / n_subjects, 0.45)
+
+
+def _defects(found: Profiles, typical: Typical, places: Places) -> list[_Finding]:
+    size, roughness = _ratio(found.size), _ratio(found.roughness)
+    log_size, log_roughness = _log(size), _log(roughness)
+    # A patient may be thinner or thicker all over, but not by this much, and not also rougher.
+    agreement = np.minimum(np.abs(log_size), np.abs(log_roughness)) * (log_size * log_roughness > 0)
+    is_scaled = _extreme(log_size) & (np.abs(log_size) > np.log(1.4)) & (agreement > np.log(1.15))
+    is_scaled |= _extreme(log_roughness) & (agreement > np.log(2.5))
+
+    stands_out = (found.peak > PEAK) & (_ratio(found.peak) > 2)
+    is_isolated = (found.around_peak < found.peak / 4) | (found.peak_extent <= _WIDEST_SPIKE)
+    is_repeated = found.peak_copies > np.maximum(2, found.peak_extent / 2)
+    is_fill = stands_out & (is_repeated | (_ratio(found.peak) > _ABSURD_PEAK))
+    n_live, n_wall = typical.live.sum(), typical.wall.sum()
+    has_patch = found.zeros > max(2, 0.004 * n_live, 5 * np.quantile(found.zeros, 0.75))
+    fills_wall = found.in_wall > max(2, n_wall / 2, 5 * np.quantile(found.in_wall, 0.75))
+
+    is_swapped = (found.swap > 0.7) & _extreme(found.swap) & (places.n_left > 0)
+    # The median of a few subjects has a pattern even if the population has none.
+    noise = np.median(found.distance) ** 2 * 16 / typical.n_subjects
+    has_pattern = np.nanvar(typical.centre[typical.live]) > noise
+    is_jumbled = (roughness > 1.8) & _extreme(log_roughness) & (_ratio(found.distance) > 2)
+    is_unlike = ((found.likeness < 0.6) & _extreme(found.likeness)) | (
+        is_jumbled & (found.likeness < 0.9)
+    )
+    return [
+        (found.is_blank * (np.mean(found.is_blank) < 0.5) > 0, "blank", size),
+        (is_scaled, "wrongly scaled ({:.3g} times the others)", size),
+        (is_swapped, "its left and right sides seem swapped", found.swap),
+        (has_patch, "a patch of zeros ({:.0f} vertices)", found.zeros),
+        (is_fill | (stands_out & is_isolated), "fill values or spikes ({:.4g})", found.peak_value),
+        (fills_wall, "{:.0f} values where most have none, as in the medial wall", found.in_wall),
+        (
+            is_unlike & has_pattern,
+            "unlike the others' maps, as if of another side or mesh",
+            found.likeness,
+        ),
+    ]
+
+
+def _unusual(
+    values: AnyArray, rows: IntArray, found: Profiles, typical: Typical, is_sound: BoolArray
+) -> Iterator[tuple[int, str]]:
+    """Find those who lie far out in a direction that the others do not share."""
+    ratio = _ratio(found.distance)
+    is_far = _extreme(found.distance) & (ratio > _FAR)
+    candidates = np.flatnonzero(is_sound & is_far)
+    candidates = candidates[np.argsort(-ratio[candidates])][:_MOST_CANDIDATES]
+    if not candidates.size or (n_sound := int(is_sound.sum())) < LEAST_SUBJECTS:
+        return
+    live = np.flatnonzero(typical.live)
+
+    def deviations(some: IntArray) -> FloatArray:
+        return np.nan_to_num(values[rows[some]][:, live] - typical.centre[live].astype(float))
+
+    directions, sound = deviations(candidates), np.flatnonzero(is_sound)
+    sound = np.union1d(candidates, sound[:: 1 + n_sound // _MOST_COMPARED])
+    directions /= np.sum(directions**2, axis=1, keepdims=True)
+    blocks = np.array_split(sound, 1 + len(sound) * len(live) // 2**18)
+    along = np.vstack([deviations(block) @ directions.T for block in blocks if block.size])
+    # The direction is the subject's own, so this is Hotelling's test, taken in three dimensions.
+    limit = (
+        3
+        * special.fdtri(3, n_sound - 4, 1 - _FALSE_ALARMS / n_sound)
+        * (n_sound - 2)
+        / (n_sound - 4)
+    )
+    lengths = found.distance[sound]
+    for index, positions in zip(candidates.tolist(), along.T, strict=True):
+        cosines = positions * found.distance[index] / np.where(lengths > 0, lengths, np.inf)
+        n_alike = np.sum((positions > 0.4) & (cosines > _ALIKE) & (sound != index))
+        bulk = positions[~is_far[sound]]  # those who are far must not hide each other
+        if bulk.size < 3 or (1 - bulk.mean()) ** 2 < limit * bulk.var(ddof=1):
+            continue
+        distance = f"({ratio[index]:.3g} times the usual distance)"
+        if n_alike + 1 < _LEAST_GROUP:
+            yield index, f"would carry a component alone {distance}"
+        elif ratio[index] > _ABSURDLY_FAR and n_alike < 0.1 * len(sound):
+            yield index, f"far from the others {distance}"
+
+
+def _first_reasons(findings: list[_Finding], n_subjects: int) -> AnyArray:
+    reasons = np.full(n_subjects, "", dtype=object)
+    for flagged, template, numbers in reversed(findings):
+        reasons[flagged] = [template.format(each) for each in numbers[flagged]]
+    return reasons
+
+
+def _extreme(values: FloatArray) -> BoolArray:
+    """Mark what lies too many robust SDs from the median. Small cohorts need more."""
+    known = values[np.isfinite(values)]
+    if not known.size:
+        return np.zeros(len(values), dtype=bool)
+    centre = np.median(known)
+    spread = 1.4826 * np.median(np.abs(known - centre))
+    freedom = 0.37 * len(values)  # the efficiency of the median absolute deviation
+    return np.abs(values - centre) > spread * -special.stdtrit(freedom, _FALSE_ALARMS / len(values))
+
+
+def _ratio(values: FloatArray) -> FloatArray:
+    usual = np.median(values[values >= 0]) if (values >= 0).any() else 0
+    return values / usual if 0 < usual < np.inf else np.ones(len(values))
+
+
+def _log(values: FloatArray) -> FloatArray:
+    return np.log(np.where(values > 0, values, np.nan))
