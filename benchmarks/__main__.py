@@ -3,7 +3,18 @@
 import argparse
 import importlib
 
-NAMES = ["speed", "mapper", "scale", "accuracy", "adaptive", "coverage", "screening", "real"]
+NAMES = [
+    "speed",
+    "mapper",
+    "scale",
+    "accuracy",
+    "adaptive",
+    "coverage",
+    "screening",
+    "rank",
+    "associations",
+    "real",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

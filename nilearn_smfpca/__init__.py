@@ -2,7 +2,10 @@
 
 from nilearn_smfpca import datasets, plotting
 from nilearn_smfpca._version import __version__
+from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.bootstrap import bootstrap_components
+from nilearn_smfpca.analysis.matching import match_components
+from nilearn_smfpca.analysis.regions import region_table
 from nilearn_smfpca.analysis.saving import load_model, save_model
 from nilearn_smfpca.analysis.writing import save_surface_image
 from nilearn_smfpca.connectivity import RSFCMapper
@@ -22,6 +25,7 @@ __all__ = [
     "Run",
     "__version__",
     "alpha_grid",
+    "associate_scores",
     "bootstrap_components",
     "cache_info",
     "clear_cache",
@@ -29,7 +33,9 @@ __all__ = [
     "load_cohort",
     "load_model",
     "load_surface_image",
+    "match_components",
     "plotting",
+    "region_table",
     "runs_from_fmriprep",
     "save_model",
     "save_surface_image",

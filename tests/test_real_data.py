@@ -1,12 +1,23 @@
+import warnings
+
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from nilearn.image import index_img
 from numpy.testing import assert_allclose
 
 from benchmarks import real
 from benchmarks.plain_cleaning import plain_seed_map, scrubbed
-from nilearn_smfpca import SMFPCA, RSFCMapper, Run, load_surface_image
+from nilearn_smfpca import (
+    SMFPCA,
+    RSFCMapper,
+    Run,
+    associate_scores,
+    bootstrap_components,
+    load_surface_image,
+    region_table,
+)
 from nilearn_smfpca.connectivity.confounds import load_confounds
 from nilearn_smfpca.inputs.geometry import as_geometry
 from tests import dense
@@ -152,3 +163,34 @@ def test_every_file_loads_or_gets_its_message(data_dir):
             if path.suffix == ".nii":  # the wall is absent from the file
                 found, expected = (each[np.nan_to_num(each) != 0] for each in (found, expected))
             assert_allclose(found.squeeze(), expected.squeeze(), err_msg=path.name)
+
+
+def sudmex_study(folder, structure):
+    """Run the tutorial's study on both sides of one structure."""
+    mesh = both(folder, structure + "_{}*t.surf.gii")
+    maps = flat(load_surface_image(both(folder, structure + "_{}*_thickness.func.gii"), mesh)).T
+    cohort = pd.read_csv(folder / "participants.tsv", sep="\t", index_col=0).assign(map=list(maps))
+    cohort = cohort.astype({"group": "category", "sex": "category"})
+    model = SMFPCA("auto", mesh=mesh, outliers="exclude").fit(cohort)
+    effects = associate_scores(model, cohort, ["age", "group"], adjust=["sex"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Unstable components")
+        bootstrap = bootstrap_components(model, cohort)
+    y = as_geometry(mesh).joined.coords[:, 2]
+    thirds = np.digitize(y, np.quantile(y, [1 / 3, 2 / 3]))
+    return model, cohort, effects, bootstrap, region_table(model, thirds, bootstrap=bootstrap)
+
+
+def test_a_whole_study_of_the_thalami(data_dir):
+    model, cohort, effects, bootstrap, regions = sudmex_study(
+        data_dir / "sudmex_subcortical", "thalamus"
+    )
+    assert 1 <= model.n_components_ <= 4
+    assert not model.subjects_.flagged.any()
+    assert bootstrap.stability[0] > 0.95
+    assert regions.query("component == 0").significant.min() > 0.5
+    # Older subjects' thalami are thinner, which the plain mean thickness shows too.
+    first = effects.query("component == 0 and variable == 'age'").iloc[0]
+    assert first.p_corrected < 0.05
+    assert first.effect * model.components_[0].mean() < 0
+    assert cohort.age.corr(cohort["map"].map(np.mean)) < -0.15

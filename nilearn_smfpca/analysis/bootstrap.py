@@ -1,5 +1,6 @@
 """How far to trust a component: the bootstrap over subjects."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
-from sklearn.utils import Bunch, check_random_state
+from sklearn.utils import check_random_state
 
-from nilearn_smfpca._checks import check_positive
-from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
+from nilearn_smfpca._checks import check_positive, listed
+from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
+from nilearn_smfpca.analysis.identity import training_rows
 from nilearn_smfpca.core.budget import resources
 from nilearn_smfpca.core.decompose import Settings
 from nilearn_smfpca.core.problem import Problem
@@ -18,17 +20,19 @@ from nilearn_smfpca.core.resampling import refitter
 from nilearn_smfpca.core.samples import Columns
 from nilearn_smfpca.core.solver import Accuracy
 from nilearn_smfpca.decomposition.estimator import SMFPCA, cohort_of, record_of
-from nilearn_smfpca.decomposition.scoring import adjusted, design_of, score_cohort
+from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.decomposition.scoring import adjusted, design_of
 from nilearn_smfpca.decomposition.settings import check_groups
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.inputs import CohortLike
-from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.table import per_subject
 from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.progress import progress_bar
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _RESAMPLES_AT_ONCE, _MOST_RESAMPLES = 20, 100_000
+_LEAST_KEPT, _KEPT_VALUES = 100, 2**27  # resamples held for the band: 0.5 GB
+STABLE = 0.9
 _REFIT_TOLERANCE = 1e-6  # far below the sampling error
 
 
@@ -46,6 +50,11 @@ class BootstrapResult:
     explained_variance_ratio_interval: FloatArray
     stability: FloatArray
     swap_rate: FloatArray
+    critical_ratio: FloatArray
+    significant: BoolArray
+    significant_img: SurfaceImage
+    n_resamples: int
+    confidence: float
 
     def __repr__(self) -> str:
         return f"<BootstrapResult with stability {self.stability.round(2).tolist()}>"
@@ -65,8 +74,8 @@ def bootstrap_components(
     """Resample the subjects, refit at the fitted smoothing, and measure what changes.
 
     Each resample's components are matched to the model's in order and sign. The results
-    describe sampling error at one vertex at a time. They leave out the bias of smoothing,
-    the choice of the smoothing, and multiple testing.
+    describe sampling error; they leave out the bias of smoothing and the choice of its width. A
+    warning names components that are too unstable to be read alone.
 
     Parameters
     ----------
@@ -95,6 +104,9 @@ def bootstrap_components(
         - ``standard_error`` and ``ratio`` (the component over its standard error), shaped
           like ``components_``, and the same as ``standard_error_img`` and ``ratio_img``.
         - ``lower`` and ``upper``: pointwise normal intervals around the components.
+        - ``significant``, boolean like ``components_``, and ``significant_img``: where a band
+          that holds over all of a component's vertices at once excludes 0. The band is
+          ``critical_ratio`` standard errors wide on each side.
         - ``explained_variance_interval`` and ``explained_variance_ratio_interval``:
           percentile intervals, (n_components, 2).
         - ``stability``: the cosine between a component and its match that 95% of the
@@ -141,15 +153,20 @@ def bootstrap_components(
     )
     original = fit.model.functions
     integrated = problem.surface.integrate(original)
+    n_kept = min(n_resamples, max(_LEAST_KEPT, _KEPT_VALUES // original.size))
+    changes = np.empty((n_kept, *original.shape), np.float32)
 
     def summarise(batch: slice) -> tuple[FloatArray, list[FloatArray]]:
-        moments, rows = np.zeros((2, *original.shape)), []
+        moments = np.zeros((2, *original.shape))
+        rows: list[FloatArray] = []
         for found in refit(counts[batch]):
             cosines = integrated @ found.functions.T
             rank, match = optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
             cosine = cosines[rank, match]
             change = found.functions[match] * np.where(cosine < 0, -1, 1)[:, None] - original
             moments += change, change**2
+            if (index := batch.start + len(rows)) < len(changes):
+                changes[index] = change
             rows.append(
                 np.array([found.variances[match], found.ratios[match], abs(cosine), match != rank])
             )
@@ -172,6 +189,17 @@ def bootstrap_components(
     tails = np.array([1 - confidence, 1 + confidence]) / 2
     margin = stats.norm.ppf(tails[1]) * error
     variances, ratios, cosines, swaps = np.concatenate(rows).transpose(1, 0, 2)
+    stability = np.quantile(cosines, 0.05, axis=0)
+    if unstable := (1 + np.flatnonzero(stability < STABLE)).tolist():
+        warnings.warn(
+            f"Unstable components (counting from 1): {listed(unstable)}. They mix with others from "
+            "sample to sample, so their significant regions may not hold. Read them as a set, or "
+            "fit fewer.",
+            stacklevel=2,
+        )
+    n_units = problem.n_samples if groups is None else len(set(groups))
+    critical = _critical_ratios(changes, spread, n_resamples, n_units, confidence)
+    significant = np.abs(ratio) > critical[:, None]
     return BootstrapResult(
         standard_error=error,
         ratio=ratio,
@@ -181,30 +209,38 @@ def bootstrap_components(
         ratio_img=fit.layout.image(ratio),
         explained_variance_interval=np.quantile(variances, tails, axis=0).T,
         explained_variance_ratio_interval=np.quantile(ratios, tails, axis=0).T,
-        stability=np.quantile(cosines, 0.05, axis=0),
+        stability=stability,
         swap_rate=swaps.mean(axis=0),
+        critical_ratio=critical,
+        significant=significant,
+        significant_img=fit.layout.image(significant),
+        n_resamples=n_resamples,
+        confidence=confidence,
     )
 
 
-def training_rows(model: SMFPCA, cohort: Cohort) -> IntArray:
-    """Recognise each subject by its scores, and refuse other data than the model's own."""
-    fit = record_of(model)
-    if len(cohort.ids) != len(fit.scores_):
-        raise ValueError(
-            f"X has {len(cohort.ids)} samples but the model was fitted on {len(fit.scores_)}. "
-            "Give the training samples."
-        )
-    given = Bunch(**model.get_params(deep=False))
-    scores = score_cohort(fit, cohort, given, False, allow_empty=True, is_lenient=True).scores
-    rows = np.empty(len(scores), dtype=np.intp)
-    rows[np.argsort(scores[:, 0], kind="stable")] = np.argsort(fit.scores_[:, 0], kind="stable")
-    usual = np.abs(fit.scores_[fit.included, 0]).mean()
-    if not np.allclose(scores[:, 0], fit.scores_[rows, 0], rtol=1e-3, atol=1e-3 * usual):
-        raise ValueError(
-            "X is not what the model was fitted on: its scores differ from scores_. Give the "
-            "training samples, prepared in the same way, or fit the model on X."
-        )
-    return rows
+def check_bootstrap(result: BootstrapResult, fit: Fit) -> None:
+    """Refuse anything but the bootstrap of this very fit."""
+    if not isinstance(result, BootstrapResult):
+        raise TypeError(f"Give what bootstrap_components returned, not a {type(result).__name__}.")
+    centre = (result.lower + result.upper) / 2
+    if centre.shape != fit.components_.shape or not np.allclose(centre, fit.components_):
+        raise ValueError("This bootstrap result is of another model: their components differ.")
+
+
+def _critical_ratios(
+    changes: FloatArray, error: FloatArray, n_resamples: int, n_units: int, confidence: float
+) -> FloatArray:
+    """Find the ratio that each component's largest change, in standard errors, stays under.
+
+    Resamples take the standard errors as known. They are estimates, from few subjects and few
+    resamples, so the normal quantile is turned into Student's.
+    """
+    scale = np.where(error > 0, error, np.inf)
+    largest = [np.max(np.abs(change) / scale, axis=1) for change in changes]
+    normal = np.quantile(largest, confidence, axis=0)
+    freedom = 1 / (1 / (n_units - 1) + 1 / (n_resamples - 1))
+    return stats.t.isf(stats.norm.sf(normal), freedom)
 
 
 def _draw(

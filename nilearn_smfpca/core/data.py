@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.samples import Columns, Samples, Values, row_blocks
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
@@ -53,6 +53,10 @@ class Data(ABC):
         """Subtract the outer product of two vectors from the observed entries."""
 
     @abstractmethod
+    def rows(self, rows: IntArray) -> FloatArray:
+        """Return some samples as they were before any deflation, with 0 where not observed."""
+
+    @abstractmethod
     def blocks(self) -> Iterator[tuple[Values, Values]]:
         """Yield rows as they were before any deflation, with the 0/1 mask of each block."""
 
@@ -78,7 +82,7 @@ class CompleteData(Data):
         self._bands = slices(self.n_samples, _TILE_ROWS)
         self._strips = slices(len(self._mean), _TILE_COLUMNS)
 
-    def _tile(self, rows: slice, columns: slice, centre: bool) -> FloatArray:
+    def _tile(self, rows: slice | IntArray, columns: slice, centre: bool) -> FloatArray:
         tile = self._values[rows, columns]
         if not centre:
             return tile.astype(float, copy=False)
@@ -117,6 +121,9 @@ class CompleteData(Data):
         self._scores = np.vstack([self._scores, scores])
         self._removed = np.vstack([self._removed, values])
 
+    def rows(self, rows: IntArray) -> FloatArray:
+        return self._tile(rows, slice(None), centre=True) * self._used
+
     def blocks(self) -> Iterator[tuple[Values, Values]]:
         for rows in row_blocks(self._values, 2**18):
             block = self._tile(rows, slice(None), centre=True)
@@ -151,6 +158,10 @@ class IncompleteData(Data):
                 self._values[rows] -= part
             else:
                 self._values = (self._values - part).tocsr()
+
+    def rows(self, rows: IntArray) -> FloatArray:
+        values = Samples(self._samples.values[rows], self.basis).centred(self._mean)[0]
+        return values if isinstance(values, np.ndarray) else values.toarray()
 
     def blocks(self) -> Iterator[tuple[Values, Values]]:
         for rows in row_blocks(self._values, 2**18):

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.adaptive import choose_penalty_weights
 from nilearn_smfpca.core.candidate import Folds, error_gain
 from nilearn_smfpca.core.data import Data
 from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.replication import Replication
 from nilearn_smfpca.core.search import Curve
 from nilearn_smfpca.core.solver import Accuracy, Solver
 from nilearn_smfpca.core.variance import Sizes, adjusted_squares, measure, variance_ratios
@@ -27,7 +28,7 @@ _TYPICAL_SEARCH = 14
 class Settings:
     """What to fit. The defaults of the last fields leave those choices to the data."""
 
-    n_components: int | float
+    n_components: int | float | None  # a count, a fraction of variance, or all that replicate
     accuracy: Accuracy
     seed: int
     project: bool  # deflate by X - uu'X, and not by X - uf'
@@ -35,6 +36,7 @@ class Settings:
     candidates: FloatArray | None = None
     use_gcv: bool = False
     folds: Folds | None = None
+    families: IntArray | None = None  # kept whole in halves, if n_components is None
     adaptive: bool = False
     penalty_weights: dict[int, FloatArray] = field(default_factory=dict)  # by component
     mean_alpha: float | None = None  # infinite if the samples are centred already
@@ -70,6 +72,7 @@ class Decomposition:
     ratios: FloatArray
     mean_alpha: float
     residuals: FloatArray  # the root mean square that is left of each sample
+    reproducibility: FloatArray | None
 
 
 def decompose(
@@ -87,8 +90,15 @@ def decompose(
         solver = Solver(data, regression, settings.accuracy, random)
     shared_points = problem.samples.share_points
 
+    replication = None
+    if settings.families is not None:
+        replication = Replication(
+            data, regression, settings.families, np.random.default_rng(settings.seed)
+        )
+        limit = min(limit, replication.limit)
+
     components: list[Component] = []
-    offsets, point_offsets = [mean.at_vertices], [mean.at_points]
+    offsets, point_offsets, left = [mean.at_vertices], [mean.at_points], []
     for index in range(limit):
         component = _next_component(solver, sizes, settings, index)
         components.append(component)
@@ -99,26 +109,45 @@ def decompose(
         squares = adjusted_squares(np.column_stack([each.scores for each in components]))
         ratios = variance_ratios(squares, sizes.norms.sum())
         sizes = replace(sizes, squares=_squares_left(data, sizes, component.scores, at_points))
-        if index + 1 == limit or _fraction_settled(ratios, settings.n_components, limit):
+        left.append(sizes.squares)
+        if replication:
+            replication.judge(component.alpha)
+        is_settled = (
+            replication.is_settled
+            if replication
+            else _fraction_settled(ratios, settings.n_components, limit)
+        )
+        if index + 1 == limit or is_settled:
             break
         data.deflate(component.scores, at_points)
 
+    count = max(replication.count, 1) if replication else len(components)
+    components, squares = components[:count], squares[:count]
     model = Model(
         np.array([each.function for each in components]),
         np.array([each.penalty for each in components]),
-        np.array(offsets),
-        np.array(point_offsets) if shared_points and not problem.samples.on_vertices else None,
+        np.array(offsets[: 1 + count]),
+        np.array(point_offsets[: 1 + count])
+        if shared_points and not problem.samples.on_vertices
+        else None,
     )
-    residuals = np.sqrt(np.maximum(sizes.squares, 0) / sizes.counts)
-    return Decomposition(model, components, squares, ratios, mean.alpha, residuals)
+    return Decomposition(
+        model,
+        components,
+        squares,
+        variance_ratios(squares, sizes.norms.sum()),
+        mean.alpha,
+        residuals=np.sqrt(np.maximum(left[count - 1], 0) / sizes.counts),
+        reproducibility=np.array(replication.figures) if replication else None,
+    )
 
 
 def _component_limit(
-    problem: Problem, data: Data, n_components: int | float, random: np.random.Generator
+    problem: Problem, data: Data, n_components: int | float | None, random: np.random.Generator
 ) -> int:
     """Return the number of components to fit at most."""
     is_count = isinstance(n_components, int)
-    checked = int(n_components) if is_count else _RANK_CHECKED_FOR_FRACTION
+    checked = n_components if isinstance(n_components, int) else _RANK_CHECKED_FOR_FRACTION
     rank = problem.rank(data, checked, random)
     if rank < (checked if is_count else 1):
         raise ValueError(
@@ -131,9 +160,9 @@ def _component_limit(
     return min(problem.n_samples - 1, problem.surface.mesh.n_vertices, int(data.basis.shape[0]))
 
 
-def _fraction_settled(ratios: FloatArray, target: int | float, limit: int) -> bool:
+def _fraction_settled(ratios: FloatArray, target: int | float | None, limit: int) -> bool:
     """Tell whether a fraction of variance is reached, or is out of the others' reach."""
-    if isinstance(target, int):
+    if not isinstance(target, float):
         return False
     shortfall = target - ratios.sum()
     return shortfall <= 0 or shortfall > (limit - len(ratios)) * ratios[-_RECENT_COMPONENTS:].max()

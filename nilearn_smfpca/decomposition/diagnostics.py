@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from nilearn_smfpca.core.decompose import Decomposition, Settings
+from nilearn_smfpca.core.replication import REPLICATES
 
 _COINCIDING_SCORES = 0.95
 
@@ -42,4 +43,10 @@ def diagnose(result: Decomposition, settings: Settings) -> Iterator[Warning]:
             f"n_components={settings.n_components} cannot be reached: {len(result.ratios)} smooth "
             f"components explain {result.ratios.sum():.3f} of the variance, and the rest is too "
             "rough. Ask for a lower fraction or a count, or smooth less."
+        )
+    if result.reproducibility is not None and result.reproducibility.max() < REPLICATES:
+        yield UserWarning(
+            "Nothing replicates between halves of the subjects: the best reproducibility is "
+            f"{result.reproducibility.max():.2f}, and {REPLICATES} is needed. One component is "
+            "kept, but it may be noise. Add subjects, or look for odd ones in subjects_."
         )

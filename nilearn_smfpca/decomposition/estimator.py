@@ -14,6 +14,7 @@ from nilearn.maskers import SurfaceMasker
 from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import Bunch, Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -44,8 +45,9 @@ class SMFPCA(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_components : int or float, default=3
-        A count, or the fraction of adjusted variance to reach.
+    n_components : int, float or "auto", default=3
+        A count, the fraction of adjusted variance to reach, or as many as replicate between
+        halves of the subjects.
     mesh : PolyMesh, SurfaceMesh, (coordinates, faces), path, pair of those, or name, default=None
         The geometry of the penalty; by default the mask's or the images' own. A pair is
         ``(left, right)`` or a dict with those keys. The names are "fsaverage3" to "fsaverage7",
@@ -121,6 +123,9 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     explained_variance_, explained_variance_ratio_ : arrays of shape (n_components,)
         The variance that each component adds to the earlier ones, and its share of the
         centred data's total in the L2 norm.
+    reproducibility_ : array of shape (n_tried,)
+        With "auto": entry ``k - 1`` is the smallest principal cosine between the first k
+        components of two halves. The largest k that reaches 0.7 is kept.
     selection_curves_ : list of Bunch
         For each component the ``alphas`` tried, their ``fwhm`` and the ``criterion``.
         Empty if the smoothing was fixed.
@@ -144,7 +149,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_components: int | float = 3,
+        n_components: int | float | str = 3,
         *,
         mesh: MeshLike | None = None,
         mask: MaskLike | None = None,
@@ -204,7 +209,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         y : array, default=None
             Only passed on to the ``cv`` splitter.
         groups : array of shape (n_samples,) or column name, default=None
-            Labels, such as families, that must stay within one fold.
+            Labels, such as families, that must stay within one fold or half.
 
         Returns
         -------
@@ -294,6 +299,13 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     def subjects_(self) -> pd.DataFrame:
         """A table of the training subjects: their scores, and whether they look odd."""
         return record_of(self).subject_table
+
+    @property
+    def reproducibility_(self) -> FloatArray:
+        """How well the first k components replicate between halves, for each k that was tried."""
+        if (figures := record_of(self).reproducibility) is None:
+            raise NotFittedError("reproducibility_ needs a fit with n_components='auto'.")
+        return figures
 
     @property
     def components_img_(self) -> SurfaceImage:

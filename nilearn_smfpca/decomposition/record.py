@@ -36,6 +36,7 @@ class Fit:
     selection_curves_: list[Bunch]
     n_components_: int
     n_features_in_: int
+    reproducibility: FloatArray | None = None
     adjustment: Adjustment | None = None
     subjects: Subjects | None = None  # format 1 has none
 
@@ -43,6 +44,11 @@ class Fit:
     def included(self) -> BoolArray:
         """Mark the subjects that the components were fitted on."""
         return self.subjects.included if self.subjects else np.ones(len(self.scores_), dtype=bool)
+
+    @property
+    def score_sd(self) -> FloatArray:
+        """The standard deviation of each component's scores, without excluded subjects."""
+        return self.scores_[self.included].std(axis=0, ddof=1)
 
     @property
     def subject_table(self) -> pd.DataFrame:
@@ -105,5 +111,6 @@ def record(result: Decomposition, training: Training, regression: Regression) ->
         ],
         n_components_=len(found),
         n_features_in_=len(constants if layout.points is None else layout.points),
+        reproducibility=result.reproducibility,
         adjustment=training.adjustment,
     )

@@ -20,10 +20,11 @@ def check_parameters(given: Bunch) -> None:
     """Refuse whatever is wrong regardless of the data."""
     count = given.n_components
     is_count = isinstance(count, Integral) and not isinstance(count, bool) and int(count) >= 1
-    if not is_count and not (isinstance(count, Real) and 0 < float(count) < 1):
+    is_auto = isinstance(count, str) and count == "auto"
+    if not is_count and not is_auto and not (isinstance(count, Real) and 0 < float(count) < 1):
         raise ValueError(
-            f"n_components must be a positive integer, or a fraction of variance between 0 and 1, "
-            f"got {count!r}."
+            f"n_components must be a positive integer, a fraction of variance between 0 and 1, or "
+            f"'auto'; got {count!r}."
         )
     if given.alpha is not None and given.fwhm is not None:
         raise ValueError("alpha and fwhm set the same smoothing. Give one of them, not both.")
@@ -62,9 +63,15 @@ def settings_of(
         alphas = alpha_for_width(widths, regression.density)
     adaptive = given.penalty == "adaptive"
     needs_folds = adaptive or (alphas is None and given.selection == "kfold")
-    count = given.n_components
+    count, families = given.n_components, None
+    if count == "auto":
+        labels = np.arange(included.sum()) if groups is None else groups[included]
+        count, families = None, np.unique(labels, return_inverse=True)[1]
+    else:
+        count = int(count) if count >= 1 else float(count)
     return Settings(
-        n_components=int(count) if count >= 1 else float(count),
+        n_components=count,
+        families=families,
         accuracy=Accuracy(float(given.tol), int(given.max_iter)),
         seed=int(check_random_state(given.random_state).randint(2**31 - 1)),
         project=given.deflation == "project",

@@ -19,6 +19,7 @@ _FALSE_ALARMS = 0.002  # per rule and cohort
 _LEAST_COLUMNS = 20
 _FAR, _ABSURDLY_FAR = 2.3, 8  # times the typical distance
 _ABSURD_PEAK, _WIDEST_SPIKE = 30, 10  # times the usual peak, and a count of vertices
+_STEADY_SIZE, _ROUGHNESS_SDS = 0.2, 12  # for the spreads of their logarithms
 _COPY = 1e-4  # of the typical distance between subjects
 _MOST_CANDIDATES, _MOST_COMPARED = 128, 2000
 _ALIKE, _LEAST_GROUP = 0.75, 4  # the cosine between two subjects' deviations, and a group's size
@@ -101,7 +102,9 @@ def _defects(found: Profiles, typical: Typical, places: Places) -> list[_Finding
     # A patient may be thinner or thicker all over, but not by this much, and not also rougher.
     agreement = np.minimum(np.abs(log_size), np.abs(log_roughness)) * (log_size * log_roughness > 0)
     is_scaled = _extreme(log_size) & (np.abs(log_size) > np.log(1.4)) & (agreement > np.log(1.15))
-    is_scaled |= _extreme(log_roughness) & (agreement > np.log(2.5))
+    # In maps around 0 size follows the scores, and so may roughness, with long tails.
+    is_scaled &= _robust_sd(log_size) < _STEADY_SIZE
+    is_scaled |= agreement > max(np.log(2.5), _ROUGHNESS_SDS * _robust_sd(log_roughness))
 
     stands_out = (found.peak > PEAK) & (_ratio(found.peak) > 2)
     is_isolated = (found.around_peak < found.peak / 4) | (found.peak_extent <= _WIDEST_SPIKE)
@@ -185,12 +188,14 @@ def _first_reasons(findings: list[_Finding], n_subjects: int) -> AnyArray:
 def _extreme(values: FloatArray) -> BoolArray:
     """Mark what lies too many robust SDs from the median. Small cohorts need more."""
     known = values[np.isfinite(values)]
-    if not known.size:
-        return np.zeros(len(values), dtype=bool)
-    centre = np.median(known)
-    spread = 1.4826 * np.median(np.abs(known - centre))
     freedom = 0.37 * len(values)  # the efficiency of the median absolute deviation
-    return np.abs(values - centre) > spread * -special.stdtrit(freedom, _FALSE_ALARMS / len(values))
+    limit = -special.stdtrit(freedom, _FALSE_ALARMS / len(values)) * _robust_sd(values)
+    return np.abs(values - (np.median(known) if known.size else 0)) > limit
+
+
+def _robust_sd(values: FloatArray) -> float:
+    known = values[np.isfinite(values)]
+    return float(1.4826 * np.median(np.abs(known - np.median(known)))) if known.size else np.inf
 
 
 def _ratio(values: FloatArray) -> FloatArray:

@@ -9,6 +9,8 @@ from nilearn_smfpca.core import resampling
 from tests.analysis.test_saving import FITS
 from tests.dense import flat
 
+pytestmark = pytest.mark.filterwarnings("ignore:Unstable components")  # of such small cohorts
+
 
 @pytest.mark.parametrize("deflation", ["subtract", "project"])
 def test_equals_plain_refits(small, deflation):
@@ -75,7 +77,9 @@ def test_stability_exposes_a_near_tie(rng):
         + data.X
         - data.signals
     )
-    result = bootstrap_components(SMFPCA(mesh=data.mesh, fwhm=3).fit(X), X)
+    with pytest.warns(UserWarning, match="Unstable components.*: 2, 3"):
+        result = bootstrap_components(SMFPCA(mesh=data.mesh, fwhm=3).fit(X), X)
+    assert_array_equal(result.significant, np.abs(result.ratio) > result.critical_ratio[:, None])
     assert result.stability[0] > 0.98
     assert result.stability[1:].max() < 0.8
     assert result.swap_rate[0] == 0 < result.swap_rate[1]
@@ -83,8 +87,10 @@ def test_stability_exposes_a_near_tie(rng):
 
 def test_intervals_cover_the_smoothed_population_component():
     truth = coverage.population_components((20, 10, 5))
-    shares = [coverage.one_data_set((20, 10, 5), 50, truth, seed)[0] for seed in range(8)]
-    assert 0.88 < np.mean(shares) < 0.995
+    runs = [coverage.one_data_set((20, 10, 5), 50, truth, seed) for seed in range(8)]
+    pointwise, whole, _ = np.mean(runs, axis=(0, 2))
+    assert 0.88 < pointwise < 0.995
+    assert whole > 0.85
 
 
 def test_bad_input(small):

@@ -1,0 +1,105 @@
+"""Line up the components of two fits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
+from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
+from nilearn_smfpca.decomposition.layout import Layout
+from nilearn_smfpca.fem.assembly import mass_matrix
+from nilearn_smfpca.inputs.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Match:
+    """What :func:`match_components` returns; its attributes are described there."""
+
+    order: IntArray
+    signs: IntArray
+    cosines: FloatArray
+    angles: FloatArray
+    rotation: FloatArray
+
+
+def match_components(model: SMFPCA, reference: SMFPCA) -> Match:
+    """Pair a model's components with those of another fit on the same mesh.
+
+    A component's sign is arbitrary, and neighbours of similar variance may change places, so
+    match before comparing. Everything is measured in L2, on the surface that both fits used.
+
+    Parameters
+    ----------
+    model, reference : SMFPCA
+        Fitted models. Their masks and their numbers of components may differ.
+
+    Returns
+    -------
+    match : object
+        With these attributes, where k is the smaller number of components:
+
+        - ``order`` and ``signs``: ``model.components_[order] * signs[:, None]`` lines up with the
+          reference's first k, and so does ``model.scores_[:, order] * signs``.
+        - ``cosines``: of each such pair.
+        - ``angles``: the k principal angles between the two spans, in degrees, rising. Small
+          angles with low cosines mean that the components are mixed, but the span is the same.
+        - ``rotation``: the orthogonal Procrustes solution, for which
+          ``rotation.T @ model.components_`` is nearest to the reference's components.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, match_components
+    >>> data = datasets.make_sphere()
+    >>> first, second = (SMFPCA(2, mesh=data.mesh).fit(data.X[start::2]) for start in (0, 1))
+    >>> match_components(first, second).order
+    array([0, 1])
+    """
+    fits = record_of(model), record_of(reference)
+    geometry = _common_geometry(*(fit.layout.geometry for fit in fits))
+    used = [_on(geometry, fit.layout, fit.layout.used) for fit in fits]
+    shared = used[0] & used[1]
+    mass = mass_matrix(geometry.cut(shared))
+    if not mass.sum():
+        raise ValueError(
+            "The two fits have no triangle in common. Fit them with overlapping masks."
+        )
+    ours, theirs = (
+        _on(geometry, fit.layout, fit.layout.on_vertices(fit.model.functions, fit.layout.used))[
+            :, shared
+        ]
+        for fit in fits
+    )
+    ours, theirs = (
+        rows / np.sqrt(np.sum(rows * (rows @ mass), axis=1, keepdims=True))
+        for rows in (ours, theirs)
+    )
+    cross = ours @ mass @ theirs.T
+
+    ranks, order = optimize.linear_sum_assignment(np.abs(cross.T[: len(ours)]), maximize=True)
+    cosines = cross[order, ranks]
+    first, second = (linalg.cholesky(rows @ mass @ rows.T, lower=True) for rows in (ours, theirs))
+    principal = linalg.svdvals(linalg.solve(second, linalg.solve(first, cross).T))
+    left, _, right = linalg.svd(cross, full_matrices=False)
+    angles = np.degrees(np.arccos(np.minimum(principal, 1)))
+    return Match(order, np.where(cosines < 0, -1, 1), np.abs(cosines), angles, left @ right)
+
+
+def _common_geometry(ours: Geometry, theirs: Geometry) -> Geometry:
+    """Return the reference's hemispheres that both have."""
+    ours, theirs = ours.narrowed_to(theirs.parts), theirs.narrowed_to(ours.parts)
+    if list(ours.parts) != list(theirs.parts) or not ours.matches(
+        theirs.polymesh(), with_coordinates=False
+    ):
+        raise ValueError(
+            f"The models are on different meshes or sides ({ours.n_vertices} vertices "
+            f"{list(ours.parts)}, and {theirs.n_vertices} {list(theirs.parts)}). Fit both on one."
+        )
+    return theirs
+
+
+def _on(geometry: Geometry, layout: Layout, values: AnyArray) -> AnyArray:
+    """Keep, of the last axis, the hemispheres of the common geometry."""
+    if len(layout.geometry.parts) == len(geometry.parts):
+        return values
+    return values[..., np.isin(layout.geometry.sides, list(geometry.parts))]

@@ -1,0 +1,93 @@
+"""Where on the surface each component lies."""
+
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca._checks import check_choice
+from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
+from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
+from nilearn_smfpca.fem.surface import Surface
+from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.inputs import MapLike
+from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas, region_values
+
+_NO_REGION = "???"  # as CIFTI and GIFTI name what has no label
+
+
+def region_table(
+    model: SMFPCA,
+    atlas: MapLike,
+    *,
+    labels: LabelsLike | None = None,
+    bootstrap: BootstrapResult | None = None,
+    hemi: str | None = None,
+) -> pd.DataFrame:
+    """Summarise each component in each region of an atlas.
+
+    Parameters
+    ----------
+    model : SMFPCA
+        A fitted model.
+    atlas, labels
+        A parcellation on the model's mesh and its names, as for :class:`RSFCMapper`.
+    bootstrap : object, default=None
+        What :func:`bootstrap_components` returned for the model.
+    hemi : {"left", "right"}, default=None
+        The side of an atlas that covers one hemisphere and does not say which.
+
+    Returns
+    -------
+    regions : DataFrame
+        For each ``component`` (from 0), the regions by falling ``share`` of its squared L2 norm:
+        ``hemi``; ``region``, a name or else the atlas's value; the ``mean`` over the area and the
+        ``peak``, in data units per standard deviation of the score; and with a bootstrap the
+        share of the area that is ``significant``. Only fitted vertices count.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, region_table
+    >>> data = datasets.make_sphere()
+    >>> north = data.mesh.parts["left"].coordinates[:, 2] > 0
+    >>> model = SMFPCA(1, mesh=data.mesh).fit(data.X)
+    >>> region_table(model, north, labels=["south", "north"]).share.round(1).tolist()
+    [0.5, 0.5]
+    """
+    fit = record_of(model)
+    check_choice(hemi, "hemi", (None, *SIDES))
+    layout, maps = fit.layout, read_atlas(atlas, labels)
+    values = region_values(maps, hemi, layout.geometry)[layout.used]
+    is_labelled = np.isfinite(values)
+    if not is_labelled.any() or np.any(values[is_labelled] % 1):
+        raise ValueError(
+            f"{maps.name} has no regions on the fitted surface: it needs whole values there."
+        )
+    surface, functions = Surface.of(layout.mesh), fit.model.functions
+    squares = functions * surface.integrate(functions)
+    in_units = functions * fit.score_sd[:, None]
+    significant = None
+    if bootstrap is not None:
+        check_bootstrap(bootstrap, fit)
+        significant = layout.on_vertices(bootstrap.significant, layout.features)[:, layout.used]
+
+    tables = []
+    vertices = pd.DataFrame({"side": layout.geometry.sides[layout.used], "value": values})
+    for (side, value), own in vertices.groupby(["side", "value"]).indices.items():
+        names = maps.names_on(side if layout.geometry.is_sided else next(iter(maps.parts)))
+        if (name := names.get(int(value)) or int(value)) == _NO_REGION:
+            continue
+        areas = surface.vertex_areas[own] if surface.vertex_areas[own].any() else None
+        inside = in_units[:, own]
+        columns = {
+            "component": np.arange(len(functions)),
+            "hemi": side if layout.geometry.is_sided else UNSIDED,
+            "region": name,
+            "share": squares[:, own].sum(axis=1),
+            "mean": np.average(inside, axis=1, weights=areas),
+            "peak": inside[np.arange(len(inside)), np.abs(inside).argmax(axis=1)],
+        }
+        if significant is not None:
+            columns["significant"] = np.average(significant[:, own], axis=1, weights=areas)
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables).sort_values(
+        ["component", "share"], ascending=[True, False], ignore_index=True
+    )
