@@ -1,0 +1,93 @@
+"""
+A whole study
+=============
+
+From a table of participants and a folder of thickness maps to the answers that a paper needs: how
+many components there are, which go with age or diagnosis, where they lie, and whether they
+replicate.
+"""
+
+# %%
+# The files
+# ---------
+# We simulate 80 subjects at two sites. One's processing has failed, and another has no file.
+import tempfile
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca import (
+    SMFPCA,
+    associate_scores,
+    bootstrap_components,
+    datasets,
+    load_cohort,
+    match_components,
+    plotting,
+    region_table,
+)
+
+mesh, random = {"left": "fsaverage5"}, np.random.default_rng(0)
+data = datasets.make_maps(mesh, "bumps", n_samples=80, score_sd=(12, 7, 4), noise=0.1)
+table = pd.DataFrame(
+    {
+        "participant_id": [f"{index:03}" for index in range(80)],
+        "site": ["north", "south"] * 40,
+        "sex": random.choice(["F", "M"], 80),
+        "age": (50 - 0.8 * data.scores[:, 0] + random.normal(0, 8, 80)).round(1),
+        "group": np.where(data.scores[:, 1] + random.normal(0, 7, 80) > 0, "patient", "control"),
+    }
+)
+maps = 2.5 + data.X + 0.2 * (table[["site"]] == "south").to_numpy()
+maps[17] *= 1000
+
+scratch = tempfile.TemporaryDirectory()
+folder = Path(scratch.name)
+table.to_csv(folder / "participants.tsv", sep="\t", index=False)
+for name, values in zip(table.participant_id[:-1], maps.astype("f4"), strict=False):
+    nib.save(nib.MGHImage(values[:, None, None], np.eye(4)), folder / f"{name}_lh.thickness.mgh")
+
+# %%
+# The cohort, and the fit
+# -----------------------
+# Files are matched by id. The fit removes the sites' difference, leaves out who looks odd, and
+# keeps as many components as replicate between halves of the subjects. Warnings say who is gone.
+cohort = load_cohort(folder / "participants.tsv", "{participant_id}_lh.thickness.mgh")
+model = SMFPCA("auto", mesh=mesh, adjust=["site"], outliers="exclude").fit(cohort)
+print(model.subjects_.query("flagged").reason)
+print(model.reproducibility_.round(2))
+
+# %%
+# Which components go with age or diagnosis?
+# ------------------------------------------
+# Read ``p_corrected``, which allows for all six tests.
+effects = associate_scores(model, cohort, ["age", "group"], adjust=["sex"])
+print(effects[["component", "variable", "contrast", "effect", "statistic", "p_corrected", "n"]])
+
+# %%
+# Where?
+# ------
+# These areas hold over a whole component at once. Any atlas names the places; ours is three slabs.
+bootstrap = bootstrap_components(model, cohort)
+plotting.plot_map(bootstrap.significant_img)
+
+atlas = np.digitize(data.mesh.parts["left"].coordinates[:, 1], [-45, 0])
+regions = region_table(model, atlas, labels=["back", "middle", "front"], bootstrap=bootstrap)
+print(regions.groupby("component").head(1))
+
+# %%
+# Does each site show the same?
+# -----------------------------
+# Signs and order are arbitrary between fits, so match before comparing.
+south = SMFPCA(model.n_components_, mesh=mesh).fit(
+    cohort.query("site == 'south' and index != '017'")
+)
+print(match_components(south, model).cosines.round(2))
+
+# %%
+# One page holds it all, with a methods paragraph.
+report = model.generate_report()
+report.save_as_html(folder / "report.html")
+scratch.cleanup()
