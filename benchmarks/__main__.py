@@ -14,6 +14,8 @@ NAMES = [
     "rank",
     "associations",
     "real",
+    "holes",
+    "gain",
 ]
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -58,8 +58,10 @@ def smfpca(data: Bunch, **options) -> rivals.Estimate:
     """Fit at the default settings but for the options."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The scores of components")  # the angle shows it
-        model = SMFPCA(len(data.components), mesh=data.mesh, **options).fit(data.X)
-    return rivals.Estimate(model.components_, model.scores_, model.mean_)
+        model = SMFPCA(len(data.components), mesh=data.mesh, outliers="ignore", **options).fit(
+            data.X
+        )
+    return rivals.Estimate(model.components_, model.scores_, model.mean_, model.reconstruct(data.X))
 
 
 def one_data_set(study: Study, seed: int) -> list[dict]:
@@ -81,10 +83,14 @@ def one_data_set(study: Study, seed: int) -> list[dict]:
     if study.extra == "euclidean":
         versions = (X @ kernel.T for kernel in _euclidean_kernels())
         found["3-D smoothing, truth-tuned"] = rivals.best_with_truth(versions, mesh, k, loss)
-    versions = rivals.diffusion_path(X, mesh)
-    found["Pre-smoothing, truth-tuned"] = rivals.best_with_truth(versions, mesh, k, loss)
+    fits = [rivals.pca(version, mesh, k) for version in rivals.diffusion_path(X, mesh)]
+    found["Pre-smoothing, truth-tuned"] = min(fits, key=loss)
+    found["Pre-smoothing, tuned for signals"] = min(
+        fits, key=lambda fit: errors(fit, data)["Signals"]
+    )
     found["SM-FPCA, GCV"] = smfpca(data, selection="gcv")
     found["SM-FPCA, K-fold"] = smfpca(data)
+    found["The same, by inverse_transform"] = replace(found["SM-FPCA, K-fold"], signals=None)
     found["SM-FPCA, adaptive"] = smfpca(data, penalty="adaptive")
     return [{"Method": name, **errors(estimate, data)} for name, estimate in found.items()]
 
@@ -95,7 +101,7 @@ def draw(results: dict[str, pd.DataFrame]) -> None:
 
     heights = [table.Method.nunique() + 1 for table in results.values()]
     figure, grid = plt.subplots(
-        len(results), 4, figsize=(12, 12), sharey="row", layout="constrained", height_ratios=heights
+        len(results), 4, figsize=(12, 14), sharey="row", layout="constrained", height_ratios=heights
     )
     for (name, table), panels in zip(results.items(), grid, strict=True):
         methods = table.groupby("Method", sort=False)
@@ -108,7 +114,7 @@ def draw(results: dict[str, pd.DataFrame]) -> None:
                 flierprops={"markersize": 2},
             )
             for box, (method, _) in zip(boxes["boxes"], methods, strict=True):
-                box.set_facecolor("C0" if "SM-FPCA" in method else "0.8")
+                box.set_facecolor("C0" if "SM-FPCA" in method or "same" in method else "0.8")
             axes.set(
                 xscale="log", xlabel="Angle (degrees)" if measure == "Angle" else f"{measure}, MSE"
             )

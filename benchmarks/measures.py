@@ -15,7 +15,9 @@ def principal_angle(components: np.ndarray, truth: np.ndarray) -> float:
 def errors(estimate: Estimate, data: Bunch) -> dict[str, float]:
     """Return the angle and the mean squared errors, with components matched in order."""
     signs = np.where(np.sum(estimate.components * data.components, axis=1) < 0, -1, 1)
-    rebuilt = estimate.mean + estimate.scores @ estimate.components
+    rebuilt = estimate.signals
+    if rebuilt is None:
+        rebuilt = estimate.mean + estimate.scores @ estimate.components
     by_component = np.mean((estimate.components * signs[:, None] - data.components) ** 2, axis=1)
     return {
         "Angle": principal_angle(estimate.components, data.components),

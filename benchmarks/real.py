@@ -1,4 +1,4 @@
-"""Imputation and split-half reproducibility on the SUDMEX_CONN thickness maps."""
+"""The SUDMEX_CONN thickness maps, and split-half reproducibility on them."""
 
 import itertools
 import warnings
@@ -6,11 +6,9 @@ import warnings
 import numpy as np
 from joblib import Parallel, delayed
 from scipy import optimize
-from sklearn.decomposition import PCA
 
 from benchmarks.common import DATA, publish
 from nilearn_smfpca import SMFPCA
-from nilearn_smfpca.fem.geodesic import geodesic_distances
 from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
 from nilearn_smfpca.inputs.images import on_geometry, read_maps
 
@@ -27,24 +25,6 @@ def load(structure: str, side: str) -> tuple[np.ndarray, Geometry]:
     return on_geometry(maps, geometry).T.astype(float), geometry
 
 
-def hide_patches(geometry: Geometry, n_samples: int) -> np.ndarray:
-    """Mark, for each subject, the 20% of vertices nearest to a random one."""
-    centres = np.random.default_rng(0).integers(geometry.n_vertices, size=n_samples)
-    distances = np.array([geodesic_distances(geometry.joined, centre) for centre in centres])
-    return distances <= np.quantile(distances, 0.2, axis=1, keepdims=True)
-
-
-def imputation_errors(X: np.ndarray, geometry: Geometry, hidden: np.ndarray, k: int) -> dict:
-    """Return the root mean squared error on the hidden values, by method."""
-    holed = np.where(hidden, np.nan, X)
-    filled = np.where(hidden, np.nanmean(holed, axis=0), X)
-    guesses = {"Mean": filled}
-    pca, ours = PCA(k, svd_solver="full"), SMFPCA(k, mesh=geometry.polymesh())
-    guesses["Mean, then PCA"] = pca.inverse_transform(pca.fit_transform(filled))
-    guesses["SM-FPCA"] = ours.inverse_transform(ours.fit_transform(holed))
-    return {name: np.sqrt(np.mean((each - X)[hidden] ** 2)) for name, each in guesses.items()}
-
-
 def split_half(X: np.ndarray, geometry: Geometry, options: dict, seed: int) -> np.ndarray:
     """Return the absolute cosines between matched components of two random halves."""
     halves = np.array_split(np.random.default_rng(seed).permutation(len(X)), 2)
@@ -57,20 +37,10 @@ def split_half(X: np.ndarray, geometry: Geometry, options: dict, seed: int) -> n
 
 
 def main() -> None:
-    """Publish both tables, if the data are there."""
+    """Publish the table, if the data are there."""
     if not FOLDER.exists():
         print(f"Skipping the real data: {FOLDER} is absent. Set SMFPCA_TEST_DATA.")
         return
-    rows = []
-    for side in ("left", "right"):
-        X, geometry = load("thalamus", side)
-        hidden = hide_patches(geometry, len(X))
-        for k in (3, 10):
-            found = imputation_errors(X, geometry, hidden, k)
-            cells = {name: f"{error:.3f}" for name, error in found.items()}
-            rows.append({"Thalamus": side, "Components": k, **cells})
-    publish("imputation", rows)
-
     rows = []
     for structure in ("thalamus", "caudate"):
         for side in ("left", "right"):

@@ -7,6 +7,7 @@ import numpy as np
 from nilearn.maskers import SurfaceMasker
 from numpy.polynomial import legendre
 from scipy import linalg, sparse, stats
+from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
 from nilearn_smfpca.fem.assembly import mass_matrix
@@ -23,6 +24,7 @@ class Estimate:
     components: np.ndarray
     scores: np.ndarray
     mean: np.ndarray
+    signals: np.ndarray | None = None  # if the method has better ones than those three give
 
 
 def pca(X: np.ndarray, mesh: Mesh, n_components: int) -> Estimate:
@@ -107,6 +109,29 @@ def best_with_truth(
 ) -> Estimate:
     """Run PCA on each smoothed version, and keep the one closest to the truth."""
     return min((pca(X, mesh, k) for X in candidates), key=loss)
+
+
+def interpolated(
+    holed: np.ndarray, laplacian: sparse.csr_array, areas: np.ndarray | None, mean=None
+) -> np.ndarray:
+    """Fill with the mean plus a harmonic residual or, given the areas, a biharmonic one."""
+    energy = laplacian if areas is None else laplacian @ sparse.diags(1 / areas) @ laplacian
+    mean, energy = np.nanmean(holed, axis=0) if mean is None else mean, sparse.csr_array(energy)
+    residuals = np.nan_to_num(holed - mean)
+    for row, holes in zip(residuals, np.isnan(holed), strict=True):
+        row[holes] = spsolve(energy[holes][:, holes].tocsc(), -energy[holes] @ row)
+    return mean + residuals
+
+
+def iterated_pca(holed: np.ndarray, k: int, n_iter: int = 50) -> np.ndarray:
+    """Fill with the mean, then again and again with the first k principal components."""
+    holes = np.isnan(holed)
+    filled = np.where(holes, np.nanmean(holed, axis=0), holed)
+    for _ in range(n_iter):
+        mean = filled.mean(axis=0)
+        left = np.linalg.eigh((filled - mean) @ (filled - mean).T)[1][:, -k:]
+        filled[holes] = (mean + left @ (left.T @ (filled - mean)))[holes]
+    return filled
 
 
 def _averaging(rows, columns, distances: np.ndarray, sd: float) -> sparse.csr_array:

@@ -30,7 +30,7 @@ def show(maps):
 # %%
 # The fit uses what was observed, and rebuilding a map from its scores fills the hole.
 model = SMFPCA(2, mesh=data.mesh).fit(holed)
-filled = model.inverse_transform(model.transform(holed))
+filled = model.impute(holed)
 show({"Observed": holed[0], "Filled in": filled[0], "Truth": data.signals[0]})
 
 # %%

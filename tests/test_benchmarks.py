@@ -16,7 +16,9 @@ from tests import dense
 def test_study_1():
     study = accuracy.STUDIES["brainstem"]
     rows = [row for seed in range(7) for row in accuracy.one_data_set(study, seed)]
-    angle = pd.DataFrame(rows).groupby("Method").Angle.median()
+    medians = pd.DataFrame(rows).groupby("Method").median()
+    angle, signals = medians.Angle, medians.Signals
+    assert signals["SM-FPCA, K-fold"] <= 0.8 * signals[~signals.index.str.contains("SM-")].min()
     assert max(angle["SM-FPCA, K-fold"], angle["SM-FPCA, GCV"]) <= 0.35 * angle["PCA"]
     assert angle["SM-FPCA, K-fold"] <= 1.15 * angle["Pre-smoothing, truth-tuned"]
 

@@ -7,7 +7,7 @@ import pytest
 from nilearn.image import index_img
 from numpy.testing import assert_allclose
 
-from benchmarks import real
+from benchmarks import holes, real
 from benchmarks.plain_cleaning import plain_seed_map, scrubbed
 from nilearn_smfpca import (
     SMFPCA,
@@ -106,10 +106,19 @@ def test_the_real_run_through_scrubbing_a_band_pass_and_smfpca(resting, rng):
 
 
 @pytest.mark.usefixtures("data_dir")
-def test_hidden_patches_are_filled_better_than_by_the_mean_and_pca():
+@pytest.mark.parametrize("share", [None, 0.2])
+def test_holes_are_filled_better_than_by_interpolation_and_iterated_pca(share):
+    X, geometry = real.load("caudate", "left")
+    errors = holes.imputation_errors(X[:70], geometry, holes.hide(geometry, 70, share), fwhm=4)
+    assert min(errors, key=errors.get) == "impute"
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_a_sharp_real_mean_is_not_blurred():
     X, geometry = real.load("thalamus", "left")
-    errors = real.imputation_errors(X, geometry, real.hide_patches(geometry, len(X)), 3)
-    assert errors["SM-FPCA"] < errors["Mean, then PCA"] < errors["Mean"]
+    rebuilt = SMFPCA(mesh=geometry.polymesh(), fwhm=4).fit(X[:30]).reconstruct(X[:30])
+    errors = [np.std(each.mean(axis=0) - X[30:].mean(axis=0)) for each in (rebuilt, X[:30])]
+    assert errors[0] < 1.01 * errors[1]
 
 
 REFUSED = {"ptseries": "parcellated CIFTI", "RSN-networks": "CIFTI-1", ".npz": "not in a known"}

@@ -15,6 +15,7 @@ from sklearn.utils import Bunch
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.analysis.encoding import Encoder, decode
 from nilearn_smfpca.core.model import Model
+from nilearn_smfpca.core.rebuilding.leftover import Leftover
 from nilearn_smfpca.decomposition.estimator import SMFPCA, adopt, record_of
 from nilearn_smfpca.decomposition.layout import Layout
 from nilearn_smfpca.decomposition.record import Fit
@@ -63,6 +64,7 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
         **{name: value for name, value in vars(fit).items() if name not in ("layout", "model")},
         "adjustment": fit.adjustment
         and {**vars(fit.adjustment), "coding": vars(fit.adjustment.coding)},
+        "leftover": fit.leftover and vars(fit.leftover),
         "subjects": fit.subjects and {**vars(fit.subjects), "ids": _plain_ids(fit.subjects.ids)},
         **_pick(fit.model, _MODEL),
         **_pick(layout, _LAYOUT),
@@ -145,7 +147,9 @@ def _restore(model: SMFPCA, fitted: dict[str, Any]) -> SMFPCA:
     fitted["model"] = Model(**{name: fitted.pop(name) for name in _MODEL})
     fitted["selection_curves_"] = [Bunch(**curve) for curve in fitted["selection_curves_"]]
     fitted["penalty_weights"] = {int(k): each for k, each in fitted["penalty_weights"].items()}
-    # Format 1 lacks these two.
+    # Format 1 lacks these.
+    if leftover := fitted.get("leftover"):
+        fitted["leftover"] = Leftover(**leftover)
     if adjustment := fitted.get("adjustment"):
         fitted["adjustment"] = Adjustment(**adjustment | {"coding": Coding(**adjustment["coding"])})
     if subjects := fitted.get("subjects"):

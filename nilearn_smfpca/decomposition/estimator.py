@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -24,6 +24,7 @@ from nilearn_smfpca._typing import AnyArray, FloatArray, RandomLike
 from nilearn_smfpca.core.model import Scored
 from nilearn_smfpca.decomposition.fitting import fit_cohort
 from nilearn_smfpca.decomposition.layout import Layout
+from nilearn_smfpca.decomposition.rebuilding import impute, reconstruct
 from nilearn_smfpca.decomposition.record import Fit
 from nilearn_smfpca.decomposition.scoring import score_cohort
 from nilearn_smfpca.decomposition.settings import check_parameters
@@ -32,6 +33,7 @@ from nilearn_smfpca.inputs import MaskLike, MeshLike
 from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, Domain, read_cohort
 from nilearn_smfpca.inputs.points import PointsLike, project
 from nilearn_smfpca.inputs.table import per_subject
+from nilearn_smfpca.runtime.threads import count_threads, threads
 
 if TYPE_CHECKING:
     from nilearn.reporting import HTMLReport
@@ -257,6 +259,22 @@ class SMFPCA(TransformerMixin, BaseEstimator):
             )
         return self.mean_ + scores @ self.components_
 
+    def reconstruct(self, X: CohortLike) -> FloatArray:
+        """Return the (n_samples, n_features) best estimates of the noise-free maps in the model.
+
+        Unlike ``inverse_transform(transform(X))`` this takes the sampling noise out of the mean,
+        shrinks the scores only as far as the noise warrants, and keeps the effects of ``adjust``.
+        """
+        return self._rebuild(reconstruct, X)
+
+    def impute(self, X: CohortLike) -> FloatArray:
+        """Return (n_samples, n_features) maps: the observed values as given, and the holes filled.
+
+        Each subject's own residual is continued into its holes. For points off the vertices the
+        result is an estimate of the subject's whole map. Vertices that were cut out take ``mean_``.
+        """
+        return self._rebuild(impute, X)
+
     def inverse_transform_img(self, X: ArrayLike) -> SurfaceImage:
         """Rebuild maps from their scores, as an image with one column per sample."""
         maps = self.inverse_transform(X)
@@ -359,6 +377,11 @@ class SMFPCA(TransformerMixin, BaseEstimator):
             validate_data, self, reset=not domain.is_settled, ensure_all_finite=False
         )
         return read_cohort(X, domain, validate)
+
+    def _rebuild(self, method: Callable[..., FloatArray], X: CohortLike) -> FloatArray:
+        cohort = cohort_of(self, X)
+        with threads(count_threads(self.n_jobs)), cohort.naming_subjects():
+            return method(self._fit, cohort, self.max_distance)
 
     def _score(self, X: CohortLike, with_error: bool) -> Scored:
         cohort, fit = cohort_of(self, X), self._fit

@@ -90,11 +90,8 @@ def _fit_some(
         log(f"fitting {problem.n_samples} samples on {training.layout.used.sum()} vertices")
         with resources(problem, settings.n_alphas, given.n_jobs, given.max_memory):
             result = decompose(problem, regression, settings, report)
-    return (
-        record(result, training, regression),
-        result.residuals,
-        [*notes, *diagnose(result, settings)],
-    )
+            fit = record(result, training, regression)
+    return fit, result.residuals, [*notes, *diagnose(result, settings)]
 
 
 def _logger(verbose: int) -> Callable[[str], None]:

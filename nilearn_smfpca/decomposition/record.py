@@ -10,6 +10,7 @@ from sklearn.utils import Bunch
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.core.decompose import Decomposition
 from nilearn_smfpca.core.model import Model
+from nilearn_smfpca.core.rebuilding.leftover import Leftover, describe
 from nilearn_smfpca.decomposition.layout import Layout
 from nilearn_smfpca.decomposition.subjects import Subjects, shares_of
 from nilearn_smfpca.decomposition.training import Adjustment, Training
@@ -36,9 +37,11 @@ class Fit:
     selection_curves_: list[Bunch]
     n_components_: int
     n_features_in_: int
+    # Format 1 has none of the rest.
+    leftover: Leftover | None = None
     reproducibility: FloatArray | None = None
     adjustment: Adjustment | None = None
-    subjects: Subjects | None = None  # format 1 has none
+    subjects: Subjects | None = None
 
     @property
     def included(self) -> BoolArray:
@@ -84,6 +87,7 @@ def record(result: Decomposition, training: Training, regression: Regression) ->
         training.layout,
         training.constants,
     )
+    leftover = describe(training.problem, result)
     if training.mean is not None:
         model.offsets[0] += training.mean.at_vertices
         if model.point_offsets is not None:
@@ -111,6 +115,7 @@ def record(result: Decomposition, training: Training, regression: Regression) ->
         ],
         n_components_=len(found),
         n_features_in_=len(constants if layout.points is None else layout.points),
+        leftover=leftover,
         reproducibility=result.reproducibility,
         adjustment=training.adjustment,
     )

@@ -73,6 +73,7 @@ def test_a_loaded_model_is_the_same_model(brain, tmp_path, kind):
     save_model(model, tmp_path / "model")
     loaded = load_model(str(tmp_path / "model"))
     assert_array_equal(loaded.transform(X), model.transform(X))
+    assert_allclose(loaded.reconstruct(X), model.reconstruct(X), atol=1e-12)
     assert loaded.score(X) == model.score(X)
     pd.testing.assert_frame_equal(loaded.subjects_, model.subjects_)
     assert vars(loaded).keys() == vars(model).keys()
@@ -98,6 +99,8 @@ def test_format_1_says_what_it_cannot_answer_also_when_saved_again(tmp_path):
     for folder in (STORED / "adaptive", tmp_path):
         with pytest.raises(AttributeError, match="saved in format 1.*Fit it again"):
             _ = load_model(folder).subjects_
+        with pytest.raises(ValueError, match="saved in format 1.*Fit it again"):
+            load_model(folder).impute(load_model(folder).mean_[None])
 
 
 def test_no_covariate_of_a_subject_is_stored(brain, tmp_path):

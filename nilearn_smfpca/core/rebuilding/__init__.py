@@ -1,0 +1,1 @@
+"""Estimates of whole maps: without their noise, and without their holes."""
