@@ -5,6 +5,8 @@ Functions are rows: an array of m functions has shape (m, n_vertices).
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -103,6 +105,13 @@ class Smoother:
             return loads / self._diagonal
         return np.ascontiguousarray(self._solve_mixed(loads)[:, 0].T)
 
+    def in_single_precision(self) -> Smoother:
+        """Return a faster copy for many loads in float32, unless the system needs every digit."""
+        rounded = copy.copy(self)
+        if self._factors is not None and self._system is None:
+            rounded._factors = self._factors.in_single_precision()
+        return rounded
+
     def solve_with_moment(self, load: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return one f, and a multiple of w times its Laplacian."""
         if self._factors is None:
@@ -122,7 +131,7 @@ class Smoother:
 
     def _solve_mixed(self, loads: FloatArray) -> FloatArray:
         assert self._factors is not None
-        rhs = np.zeros((loads.shape[1], 2, len(loads)))
+        rhs = np.zeros((loads.shape[1], 2, len(loads)), loads.dtype)
         rhs[:, 0] = loads.T
         solution = self._factors.solve(rhs)
         if self._system is not None:

@@ -16,7 +16,8 @@ from scipy import sparse
 from nilearn_smfpca._typing import IntArray
 from nilearn_smfpca.fem.direct.dissection import dissect
 
-_BATCH_BLOCKS = 2**17  # 2 x 2 blocks per batch: 4 MB. Smaller ones make threads wait for the GIL.
+_NOWHERE = 2**40
+_BATCH_BLOCKS = 2**16  # 2 x 2 blocks per batch: 2 MB. Smaller ones make threads wait for the GIL.
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,12 @@ class Batch:
     border: IntArray  # (fronts, n_border) slots; padding points at a spare one
     targets: IntArray  # the distinct slots of the border
     collect: sparse.csr_array  # sums border values into the targets
-    parent_rows: IntArray  # where each row of the update starts in the parents' buffer
+    parent_rows: IntArray  # where each row of the border starts in the parents' buffer
     parent_columns: IntArray
+    # The reverse, for each of the two children: where each row and column of the front is found
+    # in their buffer. What a child lacks points past its end.
+    child_rows: IntArray
+    child_columns: IntArray
 
 
 @dataclass(frozen=True)
@@ -178,6 +183,24 @@ class _Layout:
         positions = self.n_own[nodes] + _ranks(missing)
         return self.rows(nodes, positions) + positions[:, None]
 
+    def _in_children(self, nodes: IntArray, width: int) -> tuple[IntArray, IntArray]:
+        children: IntArray = (
+            (np.array([2 * nodes, 2 * nodes + 1])).ravel()
+            if 2 * nodes[0] < len(self.n_own)
+            else nodes[:0]
+        )
+        rows, columns = (
+            np.full((len(children), width, 2), _NOWHERE),
+            np.full((len(children), width), _NOWHERE),
+        )
+        counts = self.n_border[children]
+        which, rank = np.repeat(np.arange(len(children)), counts), _ranks(counts)
+        child = children[which]
+        vertices = self.borders[self.first_border[child] + rank] % len(self.node)
+        position, in_child = self.position(child // 2, vertices), self.height[child] + rank
+        rows[which, position], columns[which, position] = self.rows(child, in_child), in_child
+        return rows.reshape(-1, len(nodes), 2 * width, 1), columns.reshape(-1, len(nodes), 1, width)
+
     def batch(self, nodes: IntArray) -> Batch:
         """Gather what the numerical phases need to know of one batch."""
         first = nodes[0]
@@ -188,9 +211,10 @@ class _Layout:
         border = np.full(real.shape, self.slot[-1])
         border[real] = self.slot[vertices]
         targets, target_of = np.unique(border[real], return_inverse=True)
-        # Padded rows of an update are zero, so it is harmless to add them at position 0.
+        # Padded rows of the coupling are zero, so it is harmless to read them at position 0.
         in_parent = np.zeros(real.shape, dtype=np.intp)
         in_parent[real] = self.position(nodes[front] // 2, vertices)
+        child_rows, child_columns = self._in_children(nodes, width)
         return Batch(
             n_own=height,
             slots=slice(self.start[first], self.start[nodes[-1]] + height),
@@ -198,9 +222,11 @@ class _Layout:
             border=border,
             targets=targets,
             collect=sparse.csr_array(
-                (np.ones(len(front)), (target_of, np.flatnonzero(real))),
+                (np.ones(len(front), np.float32), (target_of, np.flatnonzero(real))),
                 shape=(len(targets), real.size),
             ),
             parent_rows=self.rows(nodes[:, None] // 2, in_parent).reshape(len(nodes), -1, 1),
             parent_columns=in_parent[:, None, :],
+            child_rows=child_rows,
+            child_columns=child_columns,
         )

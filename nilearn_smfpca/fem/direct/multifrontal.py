@@ -9,6 +9,8 @@ Pivoting is confined to each front. That is safe for the mixed system even where
 are missing, since the stiffness matrix of any proper part of a piece is definite.
 """
 
+import copy
+
 import numpy as np
 
 from nilearn_smfpca._typing import AnyArray, FloatArray
@@ -21,27 +23,38 @@ class Factorization:
     def __init__(self, plan: Plan, blocks: FloatArray) -> None:
         self._plan = plan
         self._steps: list[tuple[Batch, FloatArray, FloatArray]] = []
-        sizes = [level.size for level in plan.levels]
-        buffer = _pairs(np.zeros((sizes[0], 2)))
-        for level, parents_size in zip(plan.levels, [*sizes[1:], 0], strict=True):
+        # Each level gathers its children's updates from the other buffer, whose last value stays
+        # 0. Gathering, unlike np.add.at, lets other threads run.
+        buffer, children = _pairs(np.zeros((2, 1 + max(level.size for level in plan.levels), 2)))
+        for level in plan.levels:
+            for batch in level.batches:
+                sources = zip(batch.child_rows, batch.child_columns, strict=True)
+                for is_second, (rows, columns) in enumerate(sources):
+                    where, own_part = (rows + columns).ravel(), buffer[batch.storage]
+                    if is_second:
+                        own_part += children.take(where, mode="clip")
+                    else:
+                        children.take(where, mode="clip", out=own_part)
             buffer[level.rows] += _pairs(blocks[level.entries])
             buffer[level.padding] = _pairs(np.eye(2))
-            parents = _pairs(np.zeros((parents_size, 2)))
             for batch in level.batches:
                 front, own = _fronts(buffer, batch), 2 * batch.n_own
                 inverse = np.linalg.inv(front[:, :own, :own])
                 coupling = inverse @ front[:, :own, own:]
-                update = front[:, own:, :own] @ coupling
-                np.subtract(front[:, own:, own:], update, out=update)
-                where = batch.parent_rows + batch.parent_columns
-                np.add.at(parents, where.ravel(), update.reshape(-1).view(complex))
+                front[:, own:, own:] -= front[:, own:, :own] @ coupling
                 self._steps.append((batch, inverse, coupling))
-            buffer = parents
+            buffer, children = children, buffer
+
+    def in_single_precision(self) -> "Factorization":
+        """Return a rounded copy, whose solves take half the time and keep about six digits."""
+        rounded = copy.copy(self)
+        rounded._steps = [(batch, a.astype("f4"), b.astype("f4")) for batch, a, b in self._steps]
+        return rounded
 
     def solve(self, rhs: FloatArray) -> FloatArray:
         """Solve for right-hand sides of shape (n_vertices, 2, n_columns)."""
         n_columns = rhs.shape[2]
-        x = np.zeros((self._plan.n_slots, 2, n_columns))
+        x = np.zeros((self._plan.n_slots, 2, n_columns), self._steps[0][1].dtype)
         x[self._plan.slot] = rhs
         flat = x.reshape(len(x), -1)
         for batch, _, coupling in self._steps:
