@@ -15,7 +15,10 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca import clear_cache
+from nilearn_smfpca.core.samples import selection
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
+from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.inputs.geometry import as_geometry
 
 ROOT = Path(__file__).parents[1]
@@ -53,6 +56,22 @@ def write_cohort(path: Path, meshes: dict[str, tuple], n: int, dtype: type = flo
         X[rows] = random.normal(size=(len(rows), 20)) @ modes + random.normal(size=X[rows].shape)
     X.flush()
     return path
+
+
+def realistic_cohort(meshes: dict[str, tuple], n: int = 250, n_modes: int = 120) -> np.ndarray:
+    """Simulate modes of mixed widths whose variances fall as 1 / k, under correlated noise."""
+    random, mesh = np.random.default_rng(0), joined(meshes)
+    ones = np.ones(mesh.n_vertices)
+    regression = Regression(Surface.of(mesh), selection(ones > 0), ones)
+
+    def fields(count: int, fwhm: float) -> np.ndarray:
+        smoother = regression.smoother(float(alpha_for_width(np.array(fwhm), regression.density)))
+        smooth = smoother.solve(random.normal(size=(count, len(ones))))
+        return smooth / smooth.std(axis=1, keepdims=True)
+
+    modes = random.permutation(np.vstack([fields(n_modes // 4, w) for w in (10, 18, 35, 70)]))
+    scores = random.normal(size=(n, n_modes)) * 0.12 / np.sqrt(1 + np.arange(n_modes))
+    return 2.5 + scores @ modes + 0.25 * fields(n, 6) + 0.1 * random.normal(size=(n, len(ones)))
 
 
 def timed(function: Callable[..., Any], *args: Any) -> float:

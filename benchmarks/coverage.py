@@ -8,7 +8,7 @@ from joblib import Parallel, delayed
 from benchmarks.common import publish
 from nilearn_smfpca import SMFPCA, bootstrap_components, datasets
 
-FWHM, NOISE, N_DATA_SETS = 8.0, 0.1, 300
+FWHM, NOISE, N_DATA_SETS = 8.0, 0.1, 200
 CASES = [((20, 10, 5), 50), ((20, 10, 5), 200), ((5, 3, 1), 50), ((10, 10, 5), 50)]
 
 

@@ -69,7 +69,8 @@ def against_the_floor(files: dict, series: np.ndarray, meshes: dict, random) -> 
         for name, cleaning in CLEANINGS.items():
             mapper = RSFCMapper(seeds[0], mesh=meshes, fisher_z=False, output="array", **cleaning)
             mapper.fit()
-            for kept in (np.arange(N_FRAMES), scrubbed(N_FRAMES, random)):
+            masks = [np.arange(N_FRAMES), scrubbed(N_FRAMES, random)]
+            for kept in masks if kind == "CIFTI" else [masks[name == "band-pass"]]:
                 one = partial(mapper.transform, [Run(source, confounds, kept)])
                 ten = partial(mapper.transform_seeds, *one.args, seeds)
                 read, first, all_ten = median_seconds(partial(floor, source), one, ten)

@@ -1,32 +1,34 @@
-"""Times at the size of the paper's application, as ratios within one run."""
+"""Times of fits beside those of release 0.1.0, which is taken from git, in one run."""
 
+import io
+import json
+import pickle
+import subprocess
+import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from sklearn.decomposition import PCA
-from sklearn.model_selection import GridSearchCV
 
-from benchmarks.common import cold, cortex, joined, publish, timed, write_cohort
-from nilearn_smfpca import SMFPCA, alpha_grid, bootstrap_components, cache_info
+from benchmarks.common import (
+    ROOT,
+    cold,
+    cortex,
+    joined,
+    publish,
+    realistic_cohort,
+    timed,
+    write_cohort,
+)
+from benchmarks.real import FOLDER, STRUCTURES, load
+from nilearn_smfpca import SMFPCA, alpha_grid, bootstrap_components, datasets
 from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
 
-ALPHA, REPEATS = 100.0, 3
-UNIT, FIXED, AUTOMATIC = "Algorithm 1, one component (U)", "fixed alpha", "automatic search"
-TARGETS = {
-    UNIT: "",
-    "scikit-learn PCA": "",
-    FIXED: "0.6 U, 0.8 GB",
-    "5-fold, 10 candidates": "3 U, 2 GB",
-    AUTOMATIC: "3 U",
-    "GCV, 10 candidates": "4 U",
-    "fixed alpha, 10% NaN": "4 U",
-    "adaptive, automatic search": "",
-    "adaptive, fixed alpha": "",
-    "bootstrap, 200 resamples": "",
-}
+RELEASE, ALPHA, REPEATS = "8187473", 100.0, 3
 
 
 def algorithm_1(meshes: dict, X: np.ndarray) -> float:
@@ -46,56 +48,96 @@ def algorithm_1(meshes: dict, X: np.ndarray) -> float:
     return timed(iterate)
 
 
-def run_case(case: str, meshes: dict, path: Path) -> float:
-    """Time one row of the table."""
-    X, grid = np.load(path), alpha_grid(meshes)
-    if case == UNIT:
-        return algorithm_1(meshes, X)
-    if "PCA" in case:
-        return timed(PCA(3, random_state=0).fit, X)
-    if "NaN" in case:
-        X[np.random.default_rng(1).random(X.shape, dtype=np.float32) < 0.1] = np.nan
-    model = SMFPCA(
-        mesh=meshes,
-        alpha=ALPHA if "fixed" in case or "bootstrap" in case else None,
-        alphas=grid if "candidates" in case else None,
-        selection="gcv" if "GCV" in case else "kfold",
-        penalty="adaptive" if "adaptive" in case else "uniform",
-    )
-    if "bootstrap" in case:
-        return timed(bootstrap_components, model.fit(X), X)
-    return timed(model.fit, X)
+def yardsticks(meshes: dict, path: Path) -> list[float]:
+    """Time Algorithm 1, scikit-learn's PCA, and the bootstrap at a fixed alpha."""
+    X = np.load(path)
+    model = SMFPCA(mesh=meshes, alpha=ALPHA).fit(X)
+    return [algorithm_1(meshes, X), timed(PCA(3).fit, X), timed(bootstrap_components, model, X)]
 
 
-def grid_search(meshes: dict, path: Path) -> int:
-    """Count the factorisations of 5 folds x 5 widths."""
-    GridSearchCV(SMFPCA(mesh=meshes), {"fwhm": [3, 5, 8, 12, 20]}, cv=5).fit(np.load(path))
-    return cache_info().factorizations
+def cases(folder: Path) -> dict[str, tuple[dict, Path]]:
+    """Write the data. Each case has the model's parameters, and its file."""
+    both, fine, random = cortex("10k", ("left", "right")), cortex("32k"), np.random.default_rng(1)
+    paper = write_cohort(folder / "paper.npy", fine, 491)
+    X, grid = np.load(paper), {"mesh": fine, "alphas": alpha_grid(fine)}
+    maps = datasets.make_maps(both, n_samples=100, score_sd=(200, 120, 60), noise=0.3).X
+    points = [random.choice(maps.shape[1], random.integers(10, 21), replace=False) for _ in maps]
+    owners = np.repeat(np.arange(100), list(map(len, points)))
+    points = np.concatenate(points)
+    arrays = {
+        "realistic": realistic_cohort(both),
+        "weak": 0.04 * X + random.normal(size=X.shape),
+        "holed": np.where(random.random(X.shape) < 0.1, np.nan, X),
+        "points": np.c_[owners, joined(both).coords[points], maps[owners, points]],
+        "focal": datasets.make_maps(left := cortex("10k"), "bumps", size=10, noise=0.04).X,
+    }
+    real = {}
+    for structure, side in STRUCTURES[::3] if FOLDER.exists() else []:
+        arrays[structure], geometry = load(structure, side)
+        mesh = geometry.joined.coords, geometry.joined.faces
+        real[f"Real {side} {structure}, 10 components"] = (
+            {"n_components": 10, "mesh": mesh},
+            structure,
+        )
+    for name, array in arrays.items():
+        np.save(folder / name, array)
+    table = {
+        "Paper's size, default": ({"mesh": fine}, "paper"),
+        "Paper's size, K-fold of 10": (grid, "paper"),
+        "Paper's size, K-fold of 10, weak signal": (grid, "weak"),
+        "Paper's size, GCV of 10": (grid | {"selection": "gcv"}, "paper"),
+        "Paper's size, GCV of 10, weak signal": (grid | {"selection": "gcv"}, "weak"),
+        "Paper's size, fixed": ({"mesh": fine, "alpha": ALPHA}, "paper"),
+        "Paper's size, fixed, 10% NaN": ({"mesh": fine, "alpha": ALPHA}, "holed"),
+        "Realistic, 10 components": ({"n_components": 10, "mesh": both}, "realistic"),
+        "Realistic, 30 components": ({"n_components": 30, "mesh": both}, "realistic"),
+        **real,
+        "100 subjects of about 15 points": ({"mesh": both}, "points"),
+        "Focal, fixed": ({"mesh": left, "fwhm": 20}, "focal"),
+        "Focal, fixed, adaptive": ({"mesh": left, "fwhm": 20, "penalty": "adaptive"}, "focal"),
+    }
+    return {case: (options, folder / f"{name}.npy") for case, (options, name) in table.items()}
+
+
+def one_fit(source: Path, options: dict, path: Path) -> list[float]:
+    """Fit in a new process with the package in a folder. Return seconds, peak GB and the widths."""
+    command = [sys.executable, "-I", Path(__file__).with_name("one_fit.py"), source, path]
+    return json.loads(subprocess.check_output(command, input=pickle.dumps(options)))
 
 
 def main() -> None:
-    """Take the median of three interleaved rounds, each case in a new process."""
-    meshes = cortex("32k")
-    with tempfile.TemporaryDirectory() as folder:
-        path = write_cohort(Path(folder, "X.npy"), meshes, 491)
-        rounds = [[cold(run_case, case, meshes, path) for case in TARGETS] for _ in range(REPEATS)]
-        factorizations = cold(grid_search, meshes, path)[0]
-    seconds, peaks = (dict(zip(TARGETS, each, strict=True)) for each in np.median(rounds, axis=0).T)
-    rows = [
-        {
-            "Case": case,
-            "Seconds": f"{seconds[case]:.2f}",
-            "U": f"{seconds[case] / seconds[UNIT]:.2f}",
-            "Peak GB": f"{peaks[case]:.2f}",
-            "Target": target,
-        }
-        for case, target in TARGETS.items()
-    ]
+    """Take medians of three rounds, alternating between the versions."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        archive = subprocess.check_output(
+            ["git", "archive", "--format=zip", RELEASE, "nilearn_smfpca"], cwd=ROOT
+        )
+        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        jobs, units, rounds = cases(folder), [], []
+        for _ in range(REPEATS):
+            units.append(cold(yardsticks, cortex("32k"), folder / "paper.npy")[0])
+            rounds.append(
+                [[one_fit(each, *job) for each in (folder, ROOT)] for job in jobs.values()]
+            )
+            print(rounds[-1], flush=True)
+    unit, pca, bootstrap = np.median(units, axis=0)
+    rows = []
+    for case, runs in zip(jobs, zip(*rounds, strict=True), strict=True):
+        old, new = np.median(runs, axis=0)
+        rows.append(
+            {
+                "Case": case,
+                "Seconds": f"{new[0]:.2f}",
+                "U": f"{new[0] / unit:.2f}" * case.startswith("Paper"),
+                "Times faster than 0.1.0": f"{old[0] / new[0]:.2f}",
+                "Peak GB (0.1.0)": f"{new[1]:.2f} ({old[1]:.2f})",
+                "Same widths": f"{np.isclose(old[2:], new[2:]).sum()} of {len(new[2:])}",
+            }
+        )
+    others = {
+        "Algorithm 1, one component": unit,
+        "scikit-learn PCA": pca,
+        "Bootstrap, 200 resamples": bootstrap,
+    }
+    rows += [{"Case": c, "Seconds": f"{s:.2f}", "U": f"{s / unit:.2f}"} for c, s in others.items()]
     publish("speed", rows)
-    bootstrap, adaptive = seconds["bootstrap, 200 resamples"], seconds["adaptive, automatic search"]
-    others = [
-        ("Factorisations in GridSearchCV, 5 folds x 5 widths", factorizations, "5"),
-        ("Bootstrap / one fixed-alpha fit", bootstrap / seconds[FIXED], "at most 15"),
-        ("Adaptive / uniform, automatic search", adaptive / seconds[AUTOMATIC], "at most 5"),
-    ]
-    publish("ratios", [{"Measure": m, "Value": f"{v:.3g}", "Target": t} for m, v, t in others])

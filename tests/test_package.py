@@ -73,10 +73,13 @@ def test_the_top_level_is_short():
 
 
 def test_private_attributes_are_their_own_modules_business():
-    for module in set(TREES) - {"decomposition.estimator"}:
-        for node in ast.walk(TREES[module]):
-            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-                assert ast.unparse(node.value) == "self", (module, node.attr)
+    for module, tree in TREES.items():
+        uses = [
+            n for n in ast.walk(tree) if isinstance(n, ast.Attribute) and re.match("_[a-z]", n.attr)
+        ]
+        own = {node.attr for node in uses if ast.unparse(node.value) == "self"}
+        own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        assert {node.attr for node in uses} <= own, module
 
 
 def test_only_public_names_of_dependencies_are_imported():

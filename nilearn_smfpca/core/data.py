@@ -23,14 +23,20 @@ class Data(ABC):
         self.basis = samples.basis
         self.n_samples = samples.values.shape[0]
         self._transposed = samples.basis.T.tocsr()
+        n_points, n_vertices = self.basis.shape
+        self._is_identity = (
+            n_points == n_vertices
+            and np.array_equal(self.basis.indices, np.arange(n_points))
+            and samples.on_vertices
+        )
 
     def evaluate(self, functions: FloatArray) -> FloatArray:
         """Evaluate functions at the points: Psi f."""
-        return np.ascontiguousarray((self.basis @ functions.T).T)
+        return functions if self._is_identity else (self.basis @ functions.T).T
 
     def load(self, values: FloatArray) -> FloatArray:
         """Spread point values over the vertices: Psi' z."""
-        return np.ascontiguousarray((self._transposed @ values.T).T)
+        return values if self._is_identity else (self._transposed @ values.T).T
 
     @abstractmethod
     def dot(self, values: FloatArray) -> FloatArray:
@@ -120,6 +126,13 @@ class CompleteData(Data):
     def deflate(self, scores: FloatArray, values: FloatArray) -> None:
         self._scores = np.vstack([self._scores, scores])
         self._removed = np.vstack([self._removed, values])
+
+    def left(self, rows: slice) -> FloatArray:
+        """Return what is left of some samples."""
+        removed = self._scores[:, rows].T @ self._removed
+        np.subtract(self._tile(rows, slice(None), self._centre_first), removed, out=removed)
+        removed *= self._used
+        return removed
 
     def rows(self, rows: IntArray) -> FloatArray:
         return self._tile(rows, slice(None), centre=True) * self._used

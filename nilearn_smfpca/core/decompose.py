@@ -21,7 +21,7 @@ from nilearn_smfpca.runtime.threads import meanwhile
 _RANK_CHECKED_FOR_FRACTION = 32
 _RECENT_COMPONENTS = 5
 _PRIOR_SAMPLES = 3
-_TYPICAL_SEARCH = 14
+_TYPICAL_SEARCH, _TYPICAL_COUNT = 14, 10  # of alphas, and of components if none is given
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ class Component:
     curve: Curve | None
     n_iter: int
     converged: bool
+    gains: FloatArray  # how far subtracting it lowers each sample's sum of squares
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ def decompose(
     with meanwhile(regression.prefetch, [] if settings.alphas is None else settings.alphas[:1]):
         limit = _component_limit(problem, data, settings.n_components, random)
         sizes = measure(data, regression, problem.samples.on_vertices)
-        solver = Solver(data, regression, settings.accuracy, random)
+        is_kfold = settings.alphas is None and not settings.use_gcv
+        n_searches = limit if isinstance(settings.n_components, int) else min(limit, _TYPICAL_COUNT)
+        solver = Solver(data, regression, settings.accuracy, random, n_searches * is_kfold)
     shared_points = problem.samples.share_points
 
     replication = None
@@ -108,7 +111,8 @@ def decompose(
         point_offsets.append(at_points)
         squares = adjusted_squares(np.column_stack([each.scores for each in components]))
         ratios = variance_ratios(squares, sizes.norms.sum())
-        sizes = replace(sizes, squares=_squares_left(data, sizes, component.scores, at_points))
+        gains = _gains(data, component.scores, at_points) if settings.project else component.gains
+        sizes = replace(sizes, squares=sizes.squares - gains)
         left.append(sizes.squares)
         if replication:
             replication.judge(component.alpha)
@@ -119,7 +123,10 @@ def decompose(
         )
         if index + 1 == limit or is_settled:
             break
-        data.deflate(component.scores, at_points)
+        is_plain = component.converged and component.penalty_weights is None
+        solver.deflate(
+            component.scores, at_points, component.alpha if is_plain else None, settings.project
+        )
 
     count = max(replication.count, 1) if replication else len(components)
     components, squares = components[:count], squares[:count]
@@ -198,6 +205,7 @@ def _next_component(solver: Solver, sizes: Sizes, settings: Settings, index: int
         curve=curve,
         n_iter=found.n_iter,
         converged=found.converged,
+        gains=found.gains[0],
     )
 
 
@@ -223,7 +231,7 @@ def _to_remove(
     return function[0], values[0]
 
 
-def _squares_left(data: Data, sizes: Sizes, scores: FloatArray, values: FloatArray) -> FloatArray:
-    """Return each sample's sum of squares after deflation."""
+def _gains(data: Data, scores: FloatArray, values: FloatArray) -> FloatArray:
+    """Return how far deflation lowers each sample's sum of squares."""
     cross, energy = data.dot(values[None])[0], data.sum_by_sample(values[None] ** 2)[0]
-    return sizes.squares - error_gain(scores, cross, energy)
+    return error_gain(scores, cross, energy)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nilearn_smfpca._checks import SubjectError
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
-from nilearn_smfpca.runtime.threads import slices
+from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 # A dense array marks what was not observed by NaN; a sparse one by not storing it.
 Values: TypeAlias = AnyArray | sparse.csr_array
@@ -36,22 +36,33 @@ class Columns:
         if not isinstance(values, np.ndarray):
             count = np.bincount(values.indices, minlength=values.shape[1])
             return cls(count, values.sum(axis=0) / np.maximum(count, 1), np.zeros(len(count)))
-        count, total = np.zeros(values.shape[1], dtype=np.intp), np.zeros(values.shape[1])
-        low, high = np.full((2, values.shape[1]), np.nan)
-        for rows in row_blocks(values):
-            block = values[rows]
-            np.fmin(low, np.fmin.reduce(block), out=low)
-            np.fmax(high, np.fmax.reduce(block), out=high)
-            if np.isinf(low).any() or np.isinf(high).any():
-                refuse_infinite(block, rows.start)
-            sums = block.sum(axis=0, dtype=float)
-            count += len(block)
-            if np.isnan(sums).any():
-                missing = np.isnan(block)
-                sums = np.where(missing, 0, block).sum(axis=0, dtype=float)
-                count -= missing.sum(axis=0)
-            total += sums
-        return cls(count, total / np.maximum(count, 1), np.nan_to_num(high - low))
+
+        def summarise(blocks: list[slice]) -> FloatArray:
+            count, total, low, high = summary = np.zeros((4, values.shape[1]))
+            summary[2:] = np.nan
+            for rows in blocks:
+                block = values[rows]
+                np.fmin(low, np.fmin.reduce(block), out=low)
+                np.fmax(high, np.fmax.reduce(block), out=high)
+                if np.isinf(low).any() or np.isinf(high).any():
+                    refuse_infinite(block, rows.start)
+                sums = block.sum(axis=0, dtype=float)
+                count += len(block)
+                if np.isnan(sums).any():
+                    missing = np.isnan(block)
+                    sums = np.where(missing, 0, block).sum(axis=0, dtype=float)
+                    count -= missing.sum(axis=0)
+                total += sums
+            return summary
+
+        blocks = row_blocks(values)
+        halves = [blocks[part] for part in slices(len(blocks), (len(blocks) + 1) // 2)]
+        counts, totals, lows, highs = np.stack(parallel_map(summarise, halves), axis=1)
+        count, spread = (
+            counts.sum(axis=0).astype(np.intp),
+            np.fmax.reduce(highs) - np.fmin.reduce(lows),
+        )
+        return cls(count, totals.sum(axis=0) / np.maximum(count, 1), np.nan_to_num(spread))
 
     @property
     def constant(self) -> BoolArray:

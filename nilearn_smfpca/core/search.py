@@ -33,13 +33,19 @@ def search(
     regression: Regression,
     candidates: FloatArray | None = None,
     refine: bool = True,
+    prepare: Callable[[list[float]], None] | None = None,
 ) -> Curve:
-    """Try the candidates, or else scan, widen and refine a grid scaled to the surface."""
+    """Try the candidates, or else scan, widen and refine a grid scaled to the surface.
+
+    ``prepare`` is told of each batch of alphas before they are tried.
+    """
     found: dict[float, float] = {}
 
     def evaluate(alphas: Iterable[float]) -> None:
         # When memory is short, use the factorisations at hand before they are evicted.
         new = sorted(set(alphas) - set(found), key=lambda a: (not regression.is_cached(a), a))
+        if prepare:
+            prepare(new)
         found.update(zip(new, parallel_map(criterion, new), strict=True))
 
     def best_of(steps: Iterable[int]) -> int:

@@ -8,13 +8,15 @@ from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.ascent import ascend
 from nilearn_smfpca.core.candidate import Candidate, Folds
 from nilearn_smfpca.core.data import CompleteData, Data
+from nilearn_smfpca.core.grams import Grams, are_worthwhile
 from nilearn_smfpca.core.search import Curve, gcv, search
 from nilearn_smfpca.core.subspace import Basis, leading, starting_loads
 from nilearn_smfpca.core.variance import Sizes
 from nilearn_smfpca.fem.smoother import Regression
 
-_MAX_TRIAL_ITERATIONS = 100
-_MAX_GCV_ROUNDS = 30
+# The tolerance bounds the last step, which is still taken. The criterion's error is far smaller.
+_TRIAL_TOLERANCE, _MAX_TRIAL_ITERATIONS = 1e-3, 100
+_MAX_GCV_ROUNDS, _STARTS = 30, 6
 
 
 @dataclass(frozen=True)
@@ -27,27 +29,57 @@ class Accuracy:
     @property
     def for_trials(self) -> "Accuracy":
         """What is enough to rank candidates, which are then thrown away."""
-        return Accuracy(max(self.tol, np.sqrt(self.tol)), min(self.max_iter, _MAX_TRIAL_ITERATIONS))
+        return Accuracy(
+            max(self.tol, min(self.tol ** (1 / 3), _TRIAL_TOLERANCE)),
+            min(self.max_iter, _MAX_TRIAL_ITERATIONS),
+        )
 
 
 class Solver:
     """The data that are left, and a warm start for each alpha tried on them."""
 
     def __init__(
-        self, data: Data, regression: Regression, accuracy: Accuracy, random: np.random.Generator
+        self,
+        data: Data,
+        regression: Regression,
+        accuracy: Accuracy,
+        random: np.random.Generator,
+        n_searches: int,
     ) -> None:
         self.data, self.regression, self.accuracy = data, regression, accuracy
         self.everyone = np.ones((1, data.n_samples), dtype=bool)
         self._loads = starting_loads(data, random)
         self._bases: dict[float, Basis] = {}
+        self._grams = None
+        if (
+            isinstance(data, CompleteData)
+            and n_searches
+            and are_worthwhile(data.n_samples, n_searches)
+        ):
+            self._grams = Grams(data, regression)
 
     def fit(self, alpha: float, penalty_weights: FloatArray | None = None) -> Candidate:
         """Fit all samples to full accuracy."""
+        if self._grams and alpha in self._grams:
+            loads = self.data.load(self.data.combine(self._grams.leading(alpha, _STARTS)))
+            self._bases[alpha] = Basis.from_loads(self.regression.smoother(alpha), loads)
         return self._solve(alpha, self.everyone, self.accuracy, penalty_weights)
 
     def trial(self, alpha: float, train: BoolArray) -> Candidate:
         """Fit some training sets well enough to compare them."""
+        if self._grams:
+            return self._grams.trial(alpha, train)
         return self._solve(alpha, train, self.accuracy.for_trials, None)
+
+    def deflate(
+        self, scores: FloatArray, values: FloatArray, alpha: float | None, project: bool
+    ) -> None:
+        """Remove a component. ``alpha`` is its own, if it is the converged and uniform solution."""
+        if self._grams and project:
+            self._grams.project(scores)
+        elif self._grams:
+            self._grams.deflate(scores, values, alpha if self.accuracy.tol <= 1e-7 else None)
+        self.data.deflate(scores, values)
 
     def _solve(
         self, alpha: float, train: BoolArray, accuracy: Accuracy, weights: FloatArray | None
@@ -83,7 +115,8 @@ class Solver:
             gain = np.sum(self.trial(alpha, folds.train).gains * folds.test)
             return float((times_tested @ sizes.squares - gain) / (times_tested @ sizes.counts))
 
-        return search(criterion, self.regression, candidates)
+        prepare = self._grams.prepare if self._grams else None
+        return search(criterion, self.regression, candidates, prepare=prepare)
 
     def generalized_cross_validate(self, candidates: FloatArray | None) -> Curve:
         """Choose alpha for fixed scores, then update the scores, until the choice repeats.

@@ -81,7 +81,8 @@ def _fit_some(
     notes: list[Warning] = []
     cohort = cohort.only(included)
     with cohort.naming_subjects():
-        training = set_up(cohort, extent, given, lambda text: notes.append(UserWarning(text)))
+        with threads(count_threads(given.n_jobs)):
+            training = set_up(cohort, extent, given, lambda text: notes.append(UserWarning(text)))
         problem = training.problem
         regression = problem.regression()
         settings = settings_of(given, regression, included, y, groups)

@@ -23,8 +23,8 @@ def check_parameters(given: Bunch) -> None:
     is_auto = isinstance(count, str) and count == "auto"
     if not is_count and not is_auto and not (isinstance(count, Real) and 0 < float(count) < 1):
         raise ValueError(
-            f"n_components must be a positive integer, a fraction of variance between 0 and 1, or "
-            f"'auto'; got {count!r}."
+            f"n_components must be a positive integer, or a fraction of variance between 0 and 1, "
+            f"or 'auto'; got {count!r}."
         )
     if given.alpha is not None and given.fwhm is not None:
         raise ValueError("alpha and fwhm set the same smoothing. Give one of them, not both.")

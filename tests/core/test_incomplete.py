@@ -8,8 +8,12 @@ from sklearn.model_selection import GridSearchCV
 
 from benchmarks.measures import principal_angle
 from nilearn_smfpca import SMFPCA, PointSamples, datasets
+from nilearn_smfpca.core import mean
 from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.samples import selection
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.fem.surface import Surface
 from tests import dense
 from tests.dense import assert_same_up_to_sign, flat
 
@@ -233,3 +237,15 @@ def test_bad_points(small):
         SMFPCA(mesh=small.mesh, locations=small.mesh[0][:5]).fit(small.X)
     with pytest.raises(TypeError, match="Subject 1 is a ndarray"):
         SMFPCA(mesh=small.mesh).fit([PointSamples(small.mesh[0], small.X[0]), small.X[1]])
+
+
+def test_reweighted_solves_equal_dense_ones(small, rng):
+    coords, faces = small.mesh
+    weights, loads = rng.random((3, 162)) * (rng.random((3, 162)) < 0.5), rng.normal(size=(3, 162))
+    regression = Regression(
+        Surface.of(Mesh.checked(*small.mesh)), selection(np.ones(162, bool)), weights.mean(0)
+    )
+    found = mean._solve_reweighted(regression, 5.0, weights, loads)
+    for function, own, load in zip(found, weights, loads, strict=True):
+        expected = np.linalg.solve(np.diag(own) + 5 * dense.penalty(coords, faces), load)
+        assert_allclose(function, expected, atol=1e-3 * np.abs(expected).max())

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
+from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 
@@ -203,3 +204,20 @@ def test_the_simulated_cohort_is_recovered():
     assert np.abs(np.diag(np.corrcoef(model.components_, cohort.components), 3)).min() > 0.95
     assert np.abs(np.diag(np.corrcoef(model.scores_.T, cohort.scores.T), 3)).min() > 0.95
     assert_array_equal(dense.flat(model.mask_img_), dense.flat(cohort.mask))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"deflation": "project"}, {"alphas": [0, 1, 1.5, 40, 900]}]
+)
+@pytest.mark.filterwarnings("ignore:.*at the edge of alphas")
+@pytest.mark.parametrize("large", [0, 10**9])
+def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, options, large):
+    monkeypatch.setattr("nilearn_smfpca.core.grams._LARGE", large)
+    small.X[:, :3] = 0
+    exact = SMFPCA(5, mesh=small.mesh, **options).fit(small.X)
+    monkeypatch.setattr("nilearn_smfpca.core.solver.are_worthwhile", lambda *counts: False)
+    iterated = clone(exact).fit(small.X)
+    assert_array_equal(iterated.alpha_, exact.alpha_)
+    assert_allclose(iterated.components_, exact.components_, atol=1e-7)
+    for ours, theirs in zip(iterated.selection_curves_, exact.selection_curves_, strict=True):
+        assert_allclose(ours.criterion, theirs.criterion, rtol=1e-4)

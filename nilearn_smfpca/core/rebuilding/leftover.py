@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca.core.candidate import row_dots
 from nilearn_smfpca.core.decompose import Decomposition
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.samples import Samples, Values
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.runtime.threads import slices
+from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _MOST_SUBJECTS, _MOST_MIXTURES = 64, 8
 
@@ -66,22 +67,23 @@ def describe(problem: Problem, result: Decomposition) -> Leftover:
     random, (heads, tails) = np.random.default_rng(0), edges_of(problem.surface)
     rows = np.sort(random.permutation(n_samples)[:_MOST_SUBJECTS])
     signs = random.choice([-1.0, 1.0], (np.clip(n_samples // 4, 1, _MOST_MIXTURES), len(rows)))
-    mixtures = np.zeros((len(signs), samples.basis.shape[1]))
-    steps, pairs = np.zeros((2, len(heads)))
-    mean = samples.basis @ model.offsets[0]
-    for part in slices(len(rows), 2**19 // len(mean)):
+    mean, is_unseen = samples.basis @ model.offsets[0], samples.basis.T @ counts == 0
+
+    def measure(part: slice) -> list[FloatArray]:
         centred, observed = Samples(samples.values[rows[part]], samples.basis).centred(mean)
-        left = centred - best_predictors(centred, observed, values, leftover) @ values
-        left = np.ascontiguousarray(
-            samples.basis.T @ np.where(observed, left, np.nan).T, np.float32
-        )
-        if not problem.is_complete or samples.basis.nnz < len(left):
-            left[samples.basis.T @ counts == 0] = np.nan
-        squares = (left.take(heads, axis=0) - left.take(tails, axis=0)) ** 2
-        is_seen = squares == squares
-        steps += np.where(is_seen, squares, 0) @ np.ones(left.shape[1], np.float32)
-        pairs += is_seen @ np.ones(left.shape[1], np.float32)
-        mixtures += signs[:, part] @ np.nan_to_num(left.T)
+        centred -= best_predictors(centred, observed, values, leftover) @ values
+        centred *= observed
+        left = (samples.basis.T @ centred.T).astype(np.float32)
+        steps = left.take(heads, axis=0) - left.take(tails, axis=0)
+        pairs = ~(is_unseen[heads] | is_unseen[tails])[:, None]
+        if not problem.is_complete:
+            seen = samples.basis.T @ observed.T > 0
+            pairs = seen.take(heads, axis=0) & seen.take(tails, axis=0)
+        steps *= pairs
+        return [signs[:, part] @ left.T, row_dots(steps, steps), pairs.mean(axis=1) * left.shape[1]]
+
+    parts = parallel_map(measure, slices(len(rows), min(2**20 // len(mean), _MOST_SUBJECTS // 2)))
+    mixtures, steps, pairs = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
     usual = np.median(steps[pairs > 0] / pairs[pairs > 0]) if pairs.any() else 0.0
     # Two imagined samples of the usual roughness steady the estimates.
     edge_variances = (steps + 2 * usual) / (pairs + 2) / usual if usual else np.ones(len(heads))
