@@ -55,6 +55,7 @@ class BootstrapResult:
     significant_img: SurfaceImage
     n_resamples: int
     confidence: float
+    has_groups: bool
 
     def __repr__(self) -> str:
         return f"<BootstrapResult with stability {self.stability.round(2).tolist()}>"
@@ -216,6 +217,7 @@ def bootstrap_components(
         significant_img=fit.layout.image(significant),
         n_resamples=n_resamples,
         confidence=confidence,
+        has_groups=groups is not None,
     )
 
 

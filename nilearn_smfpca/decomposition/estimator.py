@@ -293,9 +293,17 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         return np.array([f"{prefix}{index}" for index in range(self.n_components_)], dtype=object)
 
     def generate_report(
-        self, title: str | None = None, *, covariate: ArrayLike | None = None
+        self,
+        title: str | None = None,
+        *,
+        covariate: ArrayLike | None = None,
+        bootstrap: object = None,
+        associations: pd.DataFrame | None = None,
+        regions: pd.DataFrame | None = None,
+        unit: str | None = None,
+        methods: str | None = None,
     ) -> HTMLReport:
-        """Make one self-contained page of figures, settings, warnings and a methods paragraph.
+        """Make one self-contained page: the subjects, the components, and a methods paragraph.
 
         Parameters
         ----------
@@ -303,15 +311,24 @@ class SMFPCA(TransformerMixin, BaseEstimator):
             The page's heading.
         covariate : array or Series of shape (n_samples,), default=None
             Colours the training subjects' scores.
+        bootstrap, associations, regions : default=None
+            The results of :func:`bootstrap_components`, :func:`associate_scores` and
+            :func:`region_table` for this model.
+        unit : str, default=None
+            The data's unit, such as "mm".
+        methods : str, default=None
+            Sentences on how the maps were made, with which the methods paragraph begins.
 
         Returns
         -------
         report : :class:`nilearn.reporting.HTMLReport`
             It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
         """
-        from nilearn_smfpca.plotting.report import make_report
+        from nilearn_smfpca.plotting.report import Study, make_report
 
-        return make_report(self, title, covariate)
+        return make_report(
+            Study(self, covariate, bootstrap, associations, regions, unit), title, methods
+        )
 
     @property
     def subjects_(self) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from nilearn_smfpca.decomposition.subjects import Subjects, odd_subjects, shares
 from nilearn_smfpca.decomposition.training import Extent, set_up
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
 from nilearn_smfpca.inputs.covariates import as_names, columns_of
+from nilearn_smfpca.inputs.table import ABSENT
 from nilearn_smfpca.runtime.threads import count_threads, threads
 from nilearn_smfpca.screening.rules import dominant
 
@@ -61,7 +62,8 @@ def fit_cohort(
         scores[~included], errors[~included] = rest.scores, rest.residuals
     if any(reasons) and given.outliers != "ignore":
         notes.insert(0, UserWarning(warning_about(cohort, reasons, excludes)))
-    subjects = Subjects(cohort.ids, reasons, included, errors)
+    absent = [] if cohort.covariates is None else cohort.covariates.attrs.get(ABSENT, [])
+    subjects = Subjects(cohort.ids, reasons, included, errors, groups is not None, list(absent))
     return replace(fit, scores_=scores, subjects=subjects, warnings=list(map(str, notes))), notes
 
 

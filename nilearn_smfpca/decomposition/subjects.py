@@ -25,6 +25,8 @@ class Subjects:
     reasons: list[str]  # empty for a subject that is not flagged
     included: BoolArray
     residuals: FloatArray
+    has_groups: bool
+    absent: list[str]  # whom load_cohort left out
 
 
 def shares_of(scores: FloatArray, included: BoolArray) -> FloatArray:

@@ -122,8 +122,13 @@ class Geometry:
 def as_geometry(mesh: MeshLike) -> Geometry:
     """Load any accepted form of the ``mesh`` argument."""
     if isinstance(mesh, PolyMesh):
-        parts = {side: _single(part)[0] for side, part in sorted(mesh.parts.items())}
-        return Geometry(parts, getattr(mesh, "is_sided", True), getattr(mesh, "origin", Origin()))
+        loaded = {side: _single(part) for side, part in sorted(mesh.parts.items())}
+        origin = getattr(mesh, "origin", next(iter(loaded.values()))[2])
+        return Geometry(
+            {side: each[0] for side, each in loaded.items()},
+            getattr(mesh, "is_sided", True),
+            origin,
+        )
     pair: Any = dict.fromkeys(SIDES, mesh) if is_template(mesh) else mesh
     if _is_two(pair) and not _are_arrays(pair):
         pair = dict(zip(SIDES, pair, strict=True))

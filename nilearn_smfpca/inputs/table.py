@@ -19,6 +19,7 @@ from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.inputs.images import as_pair
 
 DATA_COLUMNS = ("map", *SIDES, "runs")
+ABSENT = "left_out"  # the key, in the table's attrs, of the ids that had no file
 _ID_COLUMN = "participant_id"
 
 
@@ -57,7 +58,7 @@ def load_cohort(
     """
     is_file = not isinstance(table, pd.DataFrame)
     folder = Path(table).expanduser().absolute().parent if is_file else Path.cwd()
-    rows = _by_id(read_records(table) if is_file else table, id_column, is_file)
+    rows = by_id(read_records(table) if is_file else table, id_column, is_file)
     patterns = as_pair(maps)
     patterns = patterns if isinstance(patterns, Mapping) else {"map": patterns}
     if not patterns or not (set(patterns) <= set(SIDES) or set(patterns) in ({"map"}, {"runs"})):
@@ -82,7 +83,9 @@ def load_cohort(
     covariates = rows[has_files].drop(columns=[rows.index.name, *DATA_COLUMNS], errors="ignore")
     if is_file:
         covariates = typed(covariates, table)
-    return covariates.join(found if "runs" in found else found.map(lambda files: files[0]))
+    cohort = covariates.join(found if "runs" in found else found.map(lambda files: files[0]))
+    cohort.attrs = {ABSENT: gone} if gone else {}
+    return cohort
 
 
 def data_columns(X: Any) -> list[str]:
@@ -117,7 +120,7 @@ def per_subject(values: Any, X: Any, what: str) -> AnyArray | None:
     return np.asarray(values)
 
 
-def _by_id(table: pd.DataFrame, id_column: str | None, is_file: bool) -> pd.DataFrame:
+def by_id(table: pd.DataFrame, id_column: str | None, is_file: bool) -> pd.DataFrame:
     """Index by id, and keep that column too, for the patterns."""
     if table.index.name is not None and table.index.name not in table:
         table = table.reset_index()

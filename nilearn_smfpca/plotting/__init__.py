@@ -3,7 +3,12 @@
 Components are chosen by their index, from 0, and shown by their rank, from 1.
 """
 
-from nilearn_smfpca.plotting.charts import plot_explained_variance, plot_scores, plot_selection
+from nilearn_smfpca.plotting.charts import (
+    plot_explained_variance,
+    plot_reproducibility,
+    plot_selection,
+)
+from nilearn_smfpca.plotting.scores import plot_association, plot_scores
 from nilearn_smfpca.plotting.surfaces import (
     plot_bootstrap,
     plot_components,
@@ -14,11 +19,13 @@ from nilearn_smfpca.plotting.surfaces import (
 )
 
 __all__ = [
+    "plot_association",
     "plot_bootstrap",
     "plot_components",
     "plot_explained_variance",
     "plot_map",
     "plot_mode",
+    "plot_reproducibility",
     "plot_scores",
     "plot_seed_map",
     "plot_selection",

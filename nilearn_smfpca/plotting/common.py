@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from numbers import Integral
 from types import ModuleType
@@ -9,12 +10,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from nilearn_smfpca._checks import check_positive
+from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.decomposition.record import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Components: TypeAlias = int | Sequence[int] | None
+_DPI = 150
 
 
 def pyplot() -> ModuleType:
@@ -38,9 +42,36 @@ def chosen(fit: Fit, components: Any = None) -> list[int]:
     return indices
 
 
-def finish(figure: Figure, output_file: Any) -> Figure:
-    """Save the figure if asked. As in nilearn, pyplot then lets go of it."""
+def width_text(fit: Fit, width: float) -> str:
+    """Write a kernel's width, with the mesh's unit if that is known."""
+    return f"{width:.3g} {fit.layout.geometry.origin.unit or ''}".strip()
+
+
+def literal(value: object, width: int = 100) -> str:
+    """Wrap a user's text, and keep matplotlib from reading it as a formula."""
+    return textwrap.fill(str(value), width).replace("$", r"\$")
+
+
+def subplots(count: int, size: tuple[float, float], title: str | None) -> tuple[Figure, list[Any]]:
+    """Make a figure of plain charts, three to a row."""
+    n_columns = min(count, 3)
+    n_rows = -(-count // n_columns)
+    figure = pyplot().figure(figsize=(size[0] * n_columns, size[1] * n_rows), layout="constrained")
+    panels = [figure.add_subplot(n_rows, n_columns, index + 1) for index in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    if title:
+        figure.suptitle(literal(title, 45 * n_columns))
+    return figure, panels
+
+
+def finish(figure: Figure, output_file: PathLike | None, dpi: float | None) -> Figure:
+    """Save the figure if asked, in the format of its ending. As in nilearn, pyplot then lets go."""
+    if dpi is not None:
+        check_positive(dpi, "dpi")
+        figure.set_dpi(dpi)
     if output_file is not None:
-        figure.savefig(output_file, dpi=150)
+        preferred = pyplot().rcParams["savefig.dpi"]
+        figure.savefig(output_file, dpi=dpi or (_DPI if preferred == "figure" else preferred))
         pyplot().close(figure)
     return figure

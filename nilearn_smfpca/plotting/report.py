@@ -5,34 +5,63 @@ from __future__ import annotations
 import base64
 import io
 import os
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
+import pandas as pd
 from nilearn.reporting import HTMLReport
+from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
 
-from nilearn_smfpca._version import __version__
+from nilearn_smfpca.analysis.bootstrap import STABLE, check_bootstrap
+from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
-from nilearn_smfpca.plotting.charts import plot_explained_variance, plot_scores, plot_selection
-from nilearn_smfpca.plotting.common import pyplot
-from nilearn_smfpca.plotting.surfaces import plot_components, plot_map, plot_mode
+from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.plotting.charts import (
+    plot_explained_variance,
+    plot_reproducibility,
+    plot_selection,
+)
+from nilearn_smfpca.plotting.common import pyplot, width_text
+from nilearn_smfpca.plotting.methods import CITATION, methods_paragraph
+from nilearn_smfpca.plotting.scores import plot_scores
+from nilearn_smfpca.plotting.surfaces import plot_components, plot_map
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_DRAWN = 6
+_MAX_DRAWN, _MAX_REGIONS = 12, 6
+# For each column of the tables, its heading and its format.
+_REGION_COLUMNS = {
+    "region": ("Region", ""),
+    "hemi": ("Side", ""),
+    "share": ("Share", ".1%"),
+    "mean": ("Mean per SD", ".3g"),
+    "peak": ("Peak per SD", ".3g"),
+    "significant": ("Significant", ".0%"),
+}
+_EFFECT_COLUMNS = {
+    "variable": ("Variable", ""),
+    "contrast": ("Contrast", ""),
+    "effect": ("Effect", ".3g"),
+    "ci_low": ("95% from", ".3g"),
+    "ci_high": ("to", ".3g"),
+    "statistic": ("t or F", ".2f"),
+    "p_permuted": ("p", ".2g"),
+    "p_corrected": ("Corrected p", ".2g"),
+    "n": ("n", ""),
+    "n_missing": ("Lacking a value", ""),
+}
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>{{ title }}</title>
 <meta name="viewport" content="width=device-width, initial-scale=1"></head>
 <body>{{ body | default("") | safe }}</body></html>"""
-_CITATION = (
-    "Lila, E., Aston, J. A. D. and Sangalli, L. M. (2016). Smooth Principal Component Analysis "
-    "over two-dimensional manifolds with an application to neuroimaging. The Annals of Applied "
-    "Statistics, 10(4), 1854-1879. doi:10.1214/16-AOAS975"
-)
 
 
 class _Report(HTMLReport):
@@ -41,42 +70,174 @@ class _Report(HTMLReport):
         Path(file_name).write_text(self.get_standalone(), encoding="utf-8")
 
 
-def make_report(model: SMFPCA, title: str | None, covariate: Any) -> HTMLReport:
+@dataclass(frozen=True)
+class Study:
+    """A model, and what was asked of it."""
+
+    model: SMFPCA
+    covariate: ArrayLike | None
+    bootstrap: Any
+    associations: pd.DataFrame | None
+    regions: pd.DataFrame | None
+    unit: str | None
+
+
+def make_report(study: Study, title: str | None, methods: str | None) -> HTMLReport:
     """Fill the template. Jinja escapes every text in it."""
-    fit, _ = record_of(model), pyplot()
+    fit, given = record_of(study.model), Bunch(**study.model.get_params(deep=False))
+    pyplot()
+    if study.bootstrap is not None:
+        check_bootstrap(study.bootstrap, fit)
+    _check_table(study.associations, "associations", "associate_scores", "p_corrected", fit)
+    _check_table(study.regions, "regions", "region_table", "share", fit)
+    components = [_component(study, fit, index) for index in range(fit.n_components_)]
+    ours = methods_paragraph(
+        fit, given, study.bootstrap, study.associations, study.regions is not None
+    )
     title = title or "SM-FPCA report"
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     body = templates.from_string(source).render(
         title=title,
-        model=fit,
-        n_vertices=fit.layout.used.sum(),
-        cumulative=fit.explained_variance_ratio_.cumsum(),
-        warnings=fit.warnings,
-        figures=[(heading, _embedded(figure)) for heading, figure in _figures(model, covariate)],
-        settings={name: _brief(value) for name, value in model.get_params(deep=False).items()},
-        methods=_methods(model),
-        citation=_CITATION,
+        fit=fit,
+        flagged=_flagged(fit),
+        warnings=[each for each in fit.warnings if "subjects look odd" not in each],
+        verdict=_verdict(fit),
+        summary=[each["summary"] for each in components],
+        components=components,
+        smoothing=[
+            {"Component": rank, "FWHM": width_text(fit, width), "alpha": f"{alpha:.3g}"}
+            for rank, (width, alpha) in enumerate(zip(fit.fwhm_, fit.alpha_, strict=True), start=1)
+        ],
+        figures=defaultdict(
+            str, {name: _embedded(figure) for name, figure in _figures(study, fit)}
+        ),
+        settings=[{"Parameter": name, "Value": _brief(value)} for name, value in given.items()],
+        methods=f"{methods or ''} {ours}".strip(),
+        citation=CITATION,
     )
     return _Report(templates.from_string(_PAGE), body, {"title": title}).resize(1100, 900)
 
 
-def _figures(model: SMFPCA, covariate: Any) -> Iterator[tuple[str, Figure]]:
-    fit = record_of(model)
-    drawn = list(range(min(fit.n_components_, _MAX_DRAWN)))
-    heading = (
-        "Components" if len(drawn) == fit.n_components_ else f"The first {len(drawn)} components"
+def _check_table(table: object, name: str, source: str, column: str, fit: Fit) -> None:
+    if table is None:
+        return
+    if not isinstance(table, pd.DataFrame) or not {"component", column} <= set(table):
+        raise TypeError(f"{name} must be the table that {source} returned.")
+    if table.component.max() >= fit.n_components_:
+        raise ValueError(f"{name} is of another model: it has more components than this one.")
+
+
+def _flagged(fit: Fit) -> list[dict[str, object]]:
+    rows = fit.subject_table.query("flagged").itertuples() if fit.subjects else ()
+    return [
+        {
+            "Subject": row.Index,
+            "Reason": row.reason,
+            "Fit": "left out" if row.excluded else "included",
+        }
+        for row in rows
+    ]
+
+
+def _verdict(fit: Fit) -> str:
+    if fit.reproducibility is None:
+        return (
+            "This was not tested, as the number of components was given. n_components='auto' "
+            "tests it."
+        )
+    if fit.reproducibility.max() < REPLICATES:
+        return (
+            "Nothing replicates between halves of the subjects. The one component shown may be "
+            "noise."
+        )
+    count = (
+        "The first component replicates"
+        if fit.n_components_ == 1
+        else f"The first {fit.n_components_} components replicate"
     )
-    yield heading, plot_components(model, drawn)
-    yield "The mean and the first mode of variation", plot_mode(model)
-    if adapted := [index for index in drawn if index in fit.penalty_weights]:
-        widths = fit.layout.image(fit.local_fwhm[adapted])
-        titles = [f"Component {index + 1}" for index in adapted]
-        yield "Local FWHM", plot_map(widths, mask=model.mask_img_, title=titles)
+    return f"{count} between random halves of the subjects."
+
+
+def _component(study: Study, fit: Fit, index: int) -> dict[str, Any]:
+    """Gather one component's line in the summary, and its own section."""
+    shares, doubts, stability = fit.explained_variance_ratio_, [], ""
+    summary = {
+        "Component": index + 1,
+        "Variance": f"{shares[index]:.1%}",
+        "Cumulative": f"{shares[: index + 1].sum():.1%}",
+    }
+    if fit.reproducibility is not None:
+        summary["Reproducibility"] = f"{fit.reproducibility[index]:.2f}"
+        if fit.reproducibility[index] < REPLICATES:
+            is_last = index + 1 == fit.n_components_
+            doubts.append(
+                "it does not replicate"
+                if is_last
+                else "it replicates only together with later ones"
+            )
+    if (bootstrap := study.bootstrap) is not None:
+        summary["Stability"] = f"{bootstrap.stability[index]:.2f}"
+        low, high = bootstrap.explained_variance_ratio_interval[index]
+        stability = (
+            f"Stability {summary['Stability']}. It explains {low:.1%} to {high:.1%} of the "
+            "variance "
+            f"({bootstrap.confidence:.0%} interval). The outlines hold the "
+            f"{bootstrap.significant[index].sum() / fit.layout.used.sum():.0%} of vertices that "
+            "are significant."
+        )
+        if bootstrap.stability[index] < STABLE:
+            doubts.append("it mixes with other components from sample to sample")
+    image = ""
+    if index < _MAX_DRAWN:
+        image = _embedded(
+            plot_components(study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap)
+        )
+    return {
+        "summary": summary | {"": "doubtful" * bool(doubts)},
+        "doubt": ", and ".join(doubts),
+        "stability": stability,
+        "image": image,
+        "regions": _rows(study.regions, index, _REGION_COLUMNS)[:_MAX_REGIONS],
+        "effects": _rows(study.associations, index, _EFFECT_COLUMNS),
+    }
+
+
+def _rows(
+    table: pd.DataFrame | None, index: int, columns: dict[str, tuple[str, str]]
+) -> list[dict[str, str]]:
+    rows = [] if table is None else table[table.component == index].to_dict("records")
+    return [
+        {
+            heading: "" if pd.isna(row[name]) else format(row[name], style)
+            for name, (heading, style) in columns.items()
+            if name in row
+        }
+        for row in rows
+    ]
+
+
+def _figures(study: Study, fit: Fit) -> Iterator[tuple[str, Figure]]:
+    model, drawn = study.model, list(range(min(fit.n_components_, _MAX_DRAWN)))
+    yield "scores", plot_scores(model, study.covariate)
+    yield "variance", plot_explained_variance(model)
+    yield (
+        "mean",
+        plot_map(
+            model.mean_img_, mask=model.mask_img_, title="Mean", label=study.unit or "Data units"
+        ),
+    )
+    if fit.reproducibility is not None:
+        yield "reproducibility", plot_reproducibility(model)
     if fit.selection_curves_:
-        yield "Choice of smoothing", plot_selection(model, drawn)
-    yield "Explained variance", plot_explained_variance(model)
-    yield "Scores", plot_scores(model, covariate)
+        yield "selection", plot_selection(model, drawn)
+    if adapted := [index for index in drawn if index in fit.penalty_weights]:
+        widths, titles = (
+            fit.layout.image(fit.local_fwhm[adapted]),
+            [f"Component {i + 1}" for i in adapted],
+        )
+        label = f"Local FWHM ({fit.layout.geometry.origin.unit or 'mesh units'})"
+        yield "local", plot_map(widths, mask=model.mask_img_, title=titles, label=label)
 
 
 def _embedded(figure: Figure) -> str:
@@ -96,48 +257,3 @@ def _brief(value: Any) -> str:
     if hasattr(value, "n_vertices"):
         return f"{type(value).__name__} of {value.n_vertices} vertices"
     return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
-
-
-def _methods(model: SMFPCA) -> str:
-    """Describe what was done, in words for a paper."""
-    fit = record_of(model)
-    layout, count = fit.layout, fit.n_components_
-    if not fit.selection_curves_:
-        choice = "fixed in advance"
-    elif model.selection == "gcv":
-        choice = "chosen for each component by generalized cross-validation"
-    elif isinstance(model.cv, int):
-        choice = f"chosen for each component by {model.cv}-fold cross-validation over subjects"
-    else:
-        choice = "chosen for each component by cross-validation over subjects"
-    sentences = [
-        f"Variation among {len(fit.scores_)} subjects was summarised by {count} "
-        f"component{'s' * (count > 1)} of Smooth Manifold Functional PCA (Lila et al., 2016), as "
-        f"implemented in nilearn_smfpca {__version__}, on {layout.used.sum():,} vertices.",
-        "The method penalises the integrated squared Laplace-Beltrami operator of each component, "
-        "discretised by linear finite elements.",
-        f"The smoothing was {choice} (λ = {_listed(fit.alpha_)}; equivalent to a kernel FWHM of "
-        f"{_listed(fit.fwhm_)} in the units of the mesh).",
-    ]
-    if layout.preprocessing and layout.preprocessing.smoothing_fwhm:
-        sentences.append(
-            f"Maps were first smoothed (FWHM {layout.preprocessing.smoothing_fwhm:g})."
-        )
-    if layout.preprocessing and layout.preprocessing.scale is not None:
-        sentences.append("Each vertex was standardized across subjects before the decomposition.")
-    if model.penalty == "adaptive":
-        sentences.append(
-            "As an extension of the published method, the penalty was allowed to vary over the "
-            "surface with the component's own curvature, to a degree chosen by cross-validation "
-            f"(it did for {len(fit.penalty_weights)} of {count})."
-        )
-    removal = "projecting out their scores" if model.deflation == "project" else "subtraction"
-    sentences.append(
-        f"Earlier components were removed by {removal}. Adjusted for correlation among the scores, "
-        f"the variance explained was {fit.explained_variance_ratio_.sum():.1%}."
-    )
-    return " ".join(sentences)
-
-
-def _listed(values: Any) -> str:
-    return ", ".join(f"{value:.3g}" for value in values)

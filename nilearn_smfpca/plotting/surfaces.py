@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,26 +11,24 @@ from nilearn.surface import SurfaceImage
 
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import FloatArray, PathLike
+from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
 from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
 from nilearn_smfpca.decomposition.record import Fit
 from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
 from nilearn_smfpca.inputs.images import MapLike, on_geometry, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
-from nilearn_smfpca.plotting.common import Components, chosen, pyplot
-from nilearn_smfpca.plotting.panels import (
-    DIVERGING,
-    Row,
-    display_parts,
-    draw_rows,
-    natural_scale,
-    symmetric,
-)
+from nilearn_smfpca.plotting.common import Components, chosen, pyplot, width_text
+from nilearn_smfpca.plotting.panels import Row, draw_rows
+from nilearn_smfpca.plotting.scales import natural, symmetric
+from nilearn_smfpca.plotting.views import display_parts
 
 if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-    from nilearn_smfpca.analysis.bootstrap import BootstrapResult
     from nilearn_smfpca.connectivity import RSFCMapper
+
+_SEED_COLOUR = "#00d000"
 
 
 def plot_components(
@@ -40,6 +39,16 @@ def plot_components(
     bg_map: MapLike | None = None,
     views: list[str] | None = None,
     output_file: PathLike | None = None,
+    scale: str = "norm",
+    unit: str | None = None,
+    bootstrap: BootstrapResult | None = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    threshold: float | str | None = None,
+    title: str | list[str] | None = None,
+    label: str | None = None,
+    dpi: float | None = None,
 ) -> Figure:
     """Plot components on a symmetric scale, one per row. Unused vertices stay grey.
 
@@ -52,14 +61,28 @@ def plot_components(
     components : int or list of int, default=None
         Their indices; by default all.
     surf_mesh : mesh, default=None
-        The surface to draw on. By default the model's, or the inflated one for fsaverage5.
+        The surface to draw on. By default the model's, or a named mesh's inflated one.
     bg_map : SurfaceImage or file, default=None
-        Shading, dark where positive. By default fsaverage5's sulcal depth, or plain lighting.
+        Shading, dark where positive. By default fsaverage's sulcal depth, or plain lighting.
     views : list of str, default=None
         Of "lateral", "medial", "dorsal", "ventral", "anterior", "posterior" and "flat". By
         default the first two, or what suits the shape of the mesh.
     output_file : path, default=None
-        Where to save the figure.
+        Where to save the figure. In PDF and SVG the text is vector, and the surfaces have ``dpi``.
+    scale : {"norm", "sd"}, default="norm"
+        Of unit L2 norm, or in data units per standard deviation of the score.
+    unit : str, default=None
+        The data's unit, such as "mm", for the colour bar.
+    bootstrap : object, default=None
+        What :func:`~nilearn_smfpca.bootstrap_components` returned, to outline what is significant.
+    cmap, vmin, vmax, threshold : default=None
+        As in nilearn. Values under ``threshold`` in size, which may be as in "90%", are hidden.
+    title : str or list of str, default=None
+        For the figure, or for each row.
+    label : str, default=None
+        Replaces the colour bars' label.
+    dpi : float, default=None
+        The resolution. By default matplotlib's ``savefig.dpi`` if that is set, or else 150.
 
     Returns
     -------
@@ -73,8 +96,20 @@ def plot_components(
     >>> figure = plotting.plot_components(SMFPCA(mesh=data.mesh).fit(data.X))
     """
     fit = record_of(model)
-    rows = [_component_row(fit, index) for index in chosen(fit, components)]
-    return draw_rows(fit.layout.geometry, rows, surf_mesh, bg_map, views, output_file)
+    rows = [_component_row(fit, index, scale, unit, bootstrap) for index in chosen(fit, components)]
+    colours: dict[str, Any] = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "threshold": threshold}
+    return draw_rows(
+        fit.layout.geometry,
+        rows,
+        surf_mesh,
+        bg_map,
+        views,
+        output_file,
+        title=title,
+        label=label,
+        dpi=dpi,
+        **colours,
+    )
 
 
 def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: Any) -> Figure:
@@ -89,7 +124,7 @@ def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: 
     n_sd : float, default=2
         How many standard deviations of its scores to go each way.
     **options
-        ``surf_mesh``, ``bg_map``, ``views`` and ``output_file``, as for :func:`plot_components`.
+        The surfaces, views, colours, texts and output, as for :func:`plot_components`.
 
     Returns
     -------
@@ -99,12 +134,12 @@ def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: 
     fit = record_of(model)
     (index,) = chosen(fit, component)
     check_positive(n_sd, "n_sd")
-    step = n_sd * fit.scores_[:, index].std(ddof=1) * fit.components_[index]
+    step = n_sd * fit.score_sd[index] * fit.components_[index]
     maps = fit.layout.shown(fit.mean_ + np.outer([-1, 0, 1], step))
-    scale = natural_scale(maps, maps)
+    scale = natural(maps, maps)
     change = f"{n_sd:g} SD of component {index + 1}"
     titles = [f"Mean \N{MINUS SIGN} {change}", "Mean", f"Mean + {change}"]
-    rows = [Row(each, title, *scale) for each, title in zip(maps, titles, strict=True)]
+    rows = [Row(each, title, scale, "Data units") for each, title in zip(maps, titles, strict=True)]
     return draw_rows(fit.layout.geometry, rows, **options)
 
 
@@ -114,6 +149,8 @@ def plot_bootstrap(
     components: Components = None,
     *,
     threshold: float = 3,
+    scale: str = "norm",
+    unit: str | None = None,
     **options: Any,
 ) -> Figure:
     """Plot components only where they are large against their standard error.
@@ -127,9 +164,12 @@ def plot_bootstrap(
     components : int or list of int, default=None
         Their indices; by default all.
     threshold : float, default=3
-        The least absolute bootstrap ratio to show. It is not corrected for multiple testing.
+        The least absolute bootstrap ratio to show. It is not corrected for multiple testing; the
+        outline is.
+    scale, unit
+        As for :func:`plot_components`.
     **options
-        ``surf_mesh``, ``bg_map``, ``views`` and ``output_file``, as for :func:`plot_components`.
+        The surfaces, views, colours, texts and output, as for :func:`plot_components`.
 
     Returns
     -------
@@ -139,10 +179,8 @@ def plot_bootstrap(
     fit = record_of(model)
     indices, rows = chosen(fit, components), []
     check_positive(threshold, "threshold", allow_zero=True)
-    if result.ratio.shape != fit.components_.shape:
-        raise ValueError("This bootstrap result is of another model: their shapes differ.")
     for index in indices:
-        row = _component_row(fit, index)
+        row = _component_row(fit, index, scale, unit, result)
         reliable = np.abs(fit.layout.shown(result.ratio[index])) >= threshold
         stability = result.stability[index]
         title = f"Component {index + 1}: |ratio| ≥ {threshold:g}, stability {stability:.2f}"
@@ -168,7 +206,7 @@ def plot_map(
     title : str or list of str, default=None
         A title for all maps, or one for each.
     **options
-        ``surf_mesh``, ``bg_map``, ``views`` and ``output_file``, as for :func:`plot_components`.
+        The surfaces, views, colours, texts and output, as for :func:`plot_components`.
 
     Returns
     -------
@@ -177,13 +215,8 @@ def plot_map(
     """
     geometry, maps = _unpack(img)
     maps = np.where(mask_on(read_mask(mask), geometry), maps, np.nan)
-    titles = [title or ""] * len(maps) if title is None or isinstance(title, str) else title
-    if len(titles) != len(maps):
-        raise ValueError(f"title has {len(titles)} entries but the image has {len(maps)} maps.")
-    rows = [
-        Row(each, name, *natural_scale(each, maps)) for each, name in zip(maps, titles, strict=True)
-    ]
-    return draw_rows(geometry, rows, **options)
+    rows = [Row(each, "", natural(each, maps), "Value") for each in maps]
+    return draw_rows(geometry, rows, title=title, **options)
 
 
 def plot_seed_map(
@@ -204,7 +237,7 @@ def plot_seed_map(
     title : str, default="Seed connectivity"
         The title.
     **options
-        ``surf_mesh``, ``bg_map``, ``views`` and ``output_file``, as for :func:`plot_components`.
+        The surfaces, views, colours, texts and output, as for :func:`plot_components`.
 
     Returns
     -------
@@ -214,7 +247,12 @@ def plot_seed_map(
     geometry, maps = _unpack(img)
     outline = mask_on(read_maps(getattr(seed, "seed_img_", seed), "The seed"), geometry)
     maps = np.where(maps == 0, np.nan, maps)
-    rows = [Row(each, title, symmetric(each[~outline]), outline=outline) for each in maps]
+    label = "Connectivity"
+    if (is_z := getattr(seed, "fisher_z", None)) is not None:
+        label = "Fisher z" if is_z else "Pearson r"
+    rows = [
+        Row(each, title, symmetric(each[~outline]), label, outline, _SEED_COLOUR) for each in maps
+    ]
     return draw_rows(geometry, rows, **options)
 
 
@@ -225,6 +263,11 @@ def view_component(
     hemi: str | None = None,
     surf_mesh: MeshLike | None = None,
     bg_map: MapLike | None = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    threshold: float | str | None = None,
+    title: str | None = None,
 ) -> Any:
     """Show a component in an interactive 3-D view.
 
@@ -236,7 +279,7 @@ def view_component(
         The component's index.
     hemi : {"left", "right"}, default=None
         The hemisphere; by default the model's first.
-    surf_mesh, bg_map : default=None
+    surf_mesh, bg_map, cmap, vmin, vmax, threshold, title : default=None
         As for :func:`plot_components`.
 
     Returns
@@ -253,28 +296,47 @@ def view_component(
     hemi = hemi or next(iter(geometry.parts))
     check_choice(hemi, "hemi", tuple(geometry.parts))
     part = display_parts(geometry, surf_mesh, bg_map)[hemi]
+    scale = row.scale.overridden(row.values, cmap, vmin, vmax, threshold)
     return view_surf(
         part.nilearn_mesh(),
         np.nan_to_num(geometry.split(row.values)[hemi]),
         bg_map=part.shading,
-        cmap=DIVERGING,
-        vmax=row.limits[1],
-        threshold=1e-9 * row.limits[1],
-        title=row.title,
+        cmap=scale.cmap,
+        vmin=None if scale.vmin == -scale.vmax else scale.vmin,
+        vmax=scale.vmax,
+        symmetric_cmap=scale.vmin == -scale.vmax,
+        threshold=scale.threshold or 1e-9 * row.scale.vmax,
+        title=row.title if title is None else html.escape(title),
         view=hemi,
         engine="niivue",  # the default engine needs plotly
     )
 
 
-def _component_row(fit: Fit, index: int) -> Row:
-    values = fit.layout.shown(fit.components_[index])
-    width = f"FWHM {fit.fwhm_[index]:.3g}" if fit.alpha_[index] else "no smoothing"
+def _component_row(
+    fit: Fit,
+    index: int,
+    scale: str = "norm",
+    unit: str | None = None,
+    bootstrap: BootstrapResult | None = None,
+) -> Row:
+    check_choice(scale, "scale", ("norm", "sd"))
+    values, label, outline = (
+        fit.layout.shown(fit.components_[index]),
+        "Loading (unit L² norm)",
+        None,
+    )
+    if scale == "sd":
+        values, label = values * fit.score_sd[index], f"{unit or 'Data units'} per SD of the score"
+    if bootstrap is not None:
+        check_bootstrap(bootstrap, fit)
+        outline = fit.layout.on_vertices(bootstrap.significant[index], fit.layout.features)
+    width = f"FWHM {width_text(fit, fit.fwhm_[index])}" if fit.alpha_[index] else "no smoothing"
     if index in fit.penalty_weights:
         width = f"adaptive from {width}"
-    share = fit.explained_variance_ratio_[index]
-    return Row(
-        values, f"Component {index + 1}: {share:.1%} of variance, {width}", symmetric(values)
+    title = (
+        f"Component {index + 1}: {fit.explained_variance_ratio_[index]:.1%} of variance, {width}"
     )
+    return Row(values, title, symmetric(values), label, outline)
 
 
 def _unpack(img: SurfaceImage) -> tuple[Geometry, FloatArray]:

@@ -124,7 +124,7 @@ def _defects(found: Profiles, typical: Typical, places: Places) -> list[_Finding
     )
     return [
         (found.is_blank * (np.mean(found.is_blank) < 0.5) > 0, "blank", size),
-        (is_scaled, "wrongly scaled ({:.3g} times the others)", size),
+        (is_scaled, "wrongly scaled ({:.4g} times the others)", size),
         (is_swapped, "its left and right sides seem swapped", found.swap),
         (has_patch, "a patch of zeros ({:.0f} vertices)", found.zeros),
         (is_fill | (stands_out & is_isolated), "fill values or spikes ({:.4g})", found.peak_value),

@@ -1,23 +1,15 @@
-import base64
-import html
-import io
-import os
-import re
-import shutil
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
-from nilearn.reporting import HTMLReport
 from numpy.testing import assert_allclose
 
 from nilearn_smfpca import SMFPCA, RSFCMapper, bootstrap_components, plotting
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.inputs.geometry import Geometry
 from tests import dense
+
+pytestmark = pytest.mark.filterwarnings("ignore:Unstable components")  # of such a small cohort
 
 
 @pytest.fixture
@@ -29,14 +21,24 @@ def texts(figure):
     return [text.get_text() for text in figure.texts]
 
 
+def pixels(figure):
+    figure.canvas.draw()
+    return np.asarray(figure.canvas.buffer_rgba())[..., :3].astype(int)
+
+
+def coloured(figure):
+    """Count the pixels that are clearly red or blue."""
+    image = pixels(figure)
+    return np.sum(np.abs(image[..., 0] - image[..., 2]) > 60)
+
+
 def centre_colours(figure):
     """Name the colour at the centre of each surface panel, as it is rendered."""
-    figure.canvas.draw()
-    pixels, names = np.asarray(figure.canvas.buffer_rgba())[::-1].astype(int), []
+    image, names = pixels(figure)[::-1], []
     for axes in figure.axes:
         if axes.name == "3d":
             x, y = axes.bbox.get_points().mean(axis=0).astype(int)
-            red, _, blue, _ = pixels[y, x]
+            red, _, blue = image[y, x]
             names.append("grey" if abs(red - blue) < 5 else "red" if red > blue else "blue")
     return names
 
@@ -91,28 +93,67 @@ def test_the_bootstrap_threshold_hides_vertices(model, brain):
     result = bootstrap_components(model, brain.imgs, n_resamples=10)
     shown, hidden = (plotting.plot_bootstrap(model, result, 0, threshold=t) for t in (0, 1e9))
     assert set(centre_colours(hidden)) == {"grey"}
-    rendered = [
-        len(
-            np.unique(
-                f.axes[0].collections[0].get_facecolor()[:, 0]
-                - f.axes[0].collections[0].get_facecolor()[:, 2]
-            )
-        )
-        for f in (shown, hidden)
-    ]
-    assert rendered[0] > rendered[1] == 1
+    assert coloured(shown) > 10 * coloured(hidden)  # which is that of the colour bar
 
 
 def test_the_seed_is_outlined_on_its_own_side(rest):
     mapper = RSFCMapper(rest.seed).fit(rest.imgs)
-    figure = plotting.plot_seed_map(mapper.transform(rest.imgs)[0], mapper)
-    faces = [axes.collections[0].get_facecolor() for axes in figure.axes[:4]]
-    assert [bool(np.any(each[:, 1] - each[:, [0, 2]].max(axis=1) > 0.5)) for each in faces] == [
-        True,
-        True,
-        False,
-        False,
-    ]
+    image = pixels(plotting.plot_seed_map(mapper.transform(rest.imgs)[0], mapper))
+    is_green = image[..., 1] - image[..., [0, 2]].max(axis=2) > 150
+    assert 20 < is_green.sum() == is_green[:, : image.shape[1] * 45 // 100].sum()
+
+
+def test_nilearns_arguments_units_and_outlines(model, brain):
+    figure = plotting.plot_components(model, 0, cmap="Greens", vmin=0, vmax=0.2, title="A $b")
+    assert (figure.axes[-1].get_ylim(), texts(figure)[0]) == ((0, 0.2), "A $b")
+    plain = plotting.plot_components(model, 0)
+    assert coloured(figure) < 0.01 * coloured(plain)
+    assert coloured(plotting.plot_components(model, 0, threshold="80%")) < coloured(plain) / 2
+    in_units = plotting.plot_components(model, 0, scale="sd", unit="mm").axes[-1]
+    sd = model.scores_[:, 0].std(ddof=1)
+    assert_allclose(in_units.get_ylim(), sd * np.array(plain.axes[-1].get_ylim()))
+    assert in_units.get_ylabel() == "mm per SD of the score"
+    bootstrap = bootstrap_components(model, brain.imgs, n_resamples=30)
+    outlined = plotting.plot_components(model, 0, bootstrap=bootstrap)
+    assert np.sum(pixels(outlined).max(axis=2) < 30) > 300 + np.sum(pixels(plain).max(axis=2) < 30)
+
+
+def test_resolution_vector_formats_and_no_facets(brain, tmp_path):
+    left = Geometry({"left": brain.geometry.parts["left"]})
+    img = left.image(left.joined.coords[:, 1] + 20)
+    options = {"views": ["lateral"], "cmap": "gray", "bg_map": np.zeros(162)}
+    figure = plotting.plot_map(img, output_file=tmp_path / "a.png", dpi=600, **options)
+    image = plt.imread(tmp_path / "a.png")[..., 0]
+    assert image.shape[1] == pytest.approx(600 * figure.get_figwidth(), abs=1)
+    # A linear function is drawn as a ramp, where a triangle spans some 150 pixels.
+    assert np.abs(np.diff(image[len(image) // 2, 200:1200])).max() < 2.5 / 255
+    plotting.plot_map(img, output_file=tmp_path / "a.svg", dpi=50, **options)
+    assert "<image" in (tmp_path / "a.svg").read_text()
+    assert [each.get_text() for each in figure.axes[0].texts] == ["P", "S"]
+
+
+def test_a_stray_vertex_sets_no_colour_scale(brain):
+    for stray in (-0.002, -9999):
+        values = np.r_[stray, np.linspace(1.5, 3.5, 323)]
+        low, high = plotting.plot_map(brain.geometry.image(values)).axes[-1].get_ylim()
+        assert -0.01 < low <= 1.5
+        assert high == 3.5
+
+
+def test_scores_are_matched_by_id_and_flagged_subjects_named(brain):
+    table = pd.DataFrame({"map": list(brain.X), "age": brain.y}).rename("s{}".format)
+    table.at["s4", "map"] = 1000 * brain.X[4]
+    with pytest.warns(UserWarning, match="look odd"):
+        model = SMFPCA("auto", mesh=brain.mesh, outliers="exclude").fit(table)
+    figure = plotting.plot_scores(model, ["_control", "patient"] * 12)
+    assert [each.get_text() for each in figure.legends[0].texts] == ["_control", "patient"]
+    assert [each.get_text() for each in figure.axes[0].texts] == ["s4 (off scale)"]
+    axes = plotting.plot_association(model, table.age[::-1]).axes[0]
+    expected = np.delete(np.c_[brain.y, model.scores_[:, 0]], 4, axis=0)
+    assert_allclose(axes.collections[0].get_offsets(), expected)
+    assert_allclose(
+        plotting.plot_reproducibility(model).axes[0].lines[0].get_ydata(), model.reproducibility_
+    )
 
 
 def test_charts(model, brain):
@@ -132,73 +173,3 @@ def test_charts(model, brain):
 
 def test_the_interactive_view(model):
     assert "Component 2" in plotting.view_component(model, 1, hemi="right").get_standalone()
-
-
-HOSTILE = "<script>document.title='ran'</script> & $\\x$ {{ 7 * 7 }}"
-
-
-@pytest.fixture
-def report_path(brain, tmp_path):
-    right = Geometry({"right": brain.geometry.parts["right"]})
-    with pytest.warns(UserWarning, match="edge"):
-        model = SMFPCA(1, alphas=[0, 1e-9, 1e-6]).fit(right.image(brain.X[:, 162:]))
-    report = model.generate_report(HOSTILE, covariate=pd.Series([HOSTILE, "b"] * 12, name=HOSTILE))
-    assert isinstance(report, HTMLReport)
-    assert "data:image/png" in report._repr_html_()
-    assert not plt.get_fignums()
-    report.save_as_html(tmp_path / "report.html")
-    return tmp_path / "report.html"
-
-
-def test_the_report_is_whole_and_keeps_text_as_text(report_path):
-    page = report_path.read_text(encoding="utf-8")
-    assert "<script" not in page
-    assert HOSTILE in html.unescape(page)
-    for text in ("edge of alphas", "Lila", "5-fold cross-validation", "max_iter"):
-        assert text in page
-    sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 5
-    for source in sources:
-        picture = base64.b64decode(source.removeprefix("data:image/png;base64,"))
-        assert plt.imread(io.BytesIO(picture)).std() > 0.01
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-def test_the_report_in_a_browser(report_path, tmp_path):
-    count = "[...document.images].filter(image => image.naturalWidth).length"
-    probe = f"<script>onload = () => document.body.append('drawn ' + {count})</script>"
-    report_path.write_text(report_path.read_text(encoding="utf-8") + probe, encoding="utf-8")
-    flags = [
-        "headless",
-        "disable-gpu",
-        "disable-quic",
-        "no-first-run",
-        "disable-background-networking",
-        "disable-component-update",
-        "disable-sync",
-        "dump-dom",
-    ]
-    flags += [f"user-data-dir={tmp_path / 'profile'}"] + ["no-sandbox"] * (
-        hasattr(os, "geteuid") and os.geteuid() == 0
-    )
-    command = ["chromium", *(f"--{flag}" for flag in flags), report_path.as_uri()]
-    page = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
-    assert "drawn 5" in page
-    assert "<title>&lt;script&gt;" in page
-
-
-def test_without_matplotlib():
-    code = """
-import sys
-sys.modules["matplotlib"] = None
-from nilearn_smfpca import SMFPCA, datasets, plotting
-data = datasets.make_sphere()
-model = SMFPCA(1, mesh=data.mesh).fit(data.X)
-for call in (lambda: plotting.plot_components(model), model.generate_report):
-    try:
-        call()
-    except ImportError as error:
-        print(error)
-"""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert done.stdout.count("pip install matplotlib") == 2

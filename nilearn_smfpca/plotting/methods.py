@@ -1,0 +1,136 @@
+"""The methods paragraph: what was done, in words for a paper."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch
+
+from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._version import __version__
+from nilearn_smfpca.analysis.bootstrap import BootstrapResult
+from nilearn_smfpca.core.replication import REPLICATES
+from nilearn_smfpca.decomposition.record import Fit
+
+CITATION = (
+    "Lila, E., Aston, J. A. D. and Sangalli, L. M. (2016). Smooth Principal Component Analysis "
+    "over two-dimensional manifolds with an application to neuroimaging. The Annals of Applied "
+    "Statistics, 10(4), 1854-1879. doi:10.1214/16-AOAS975"
+)
+
+
+def methods_paragraph(
+    fit: Fit,
+    given: Bunch,
+    bootstrap: BootstrapResult | None,
+    effects: pd.DataFrame | None,
+    has_regions: bool,
+) -> str:
+    """Describe the preparation, the fit and the analyses."""
+    sentences = [*_preparation(fit, given), *_decomposition(fit, given)]
+    if bootstrap is not None:
+        sentences.append(
+            f"Sampling error was estimated from {bootstrap.n_resamples} bootstrap resamples of the "
+            f"{'families' if bootstrap.has_groups else 'subjects'}, at the fitted smoothing. "
+            "Vertices "
+            f"were called significant where a {bootstrap.confidence:.0%} band, simultaneous over "
+            "the "
+            "component, excluded zero."
+        )
+    if effects is not None:
+        sentences.append(_associations(effects))
+    if has_regions:
+        sentences.append("Regions were ranked by their share of each component's squared L2 norm.")
+    return " ".join(sentences)
+
+
+def _preparation(fit: Fit, given: Bunch) -> Iterator[str]:
+    if fit.subjects:
+        n_flagged = sum(map(bool, fit.subjects.reasons))
+        fate = "excluded from the fit" if not fit.included.all() else "kept"
+        outcome = (
+            f"{n_flagged} were flagged and {fate}"
+            if n_flagged != 1
+            else f"one was flagged and {fate}"
+        )
+        yield (
+            f"The maps of {len(fit.included)} subjects were screened for failed processing; "
+            f"{outcome if n_flagged else 'none was flagged'}."
+        )
+    if not np.isnan(given.missing_values):
+        yield f"The value {given.missing_values:g} was taken as not observed."
+    if (preprocessing := fit.layout.preprocessing) and preprocessing.smoothing_fwhm:
+        yield f"Maps were first smoothed (FWHM {preprocessing.smoothing_fwhm:g})."
+    if preprocessing and preprocessing.scale is not None:
+        yield "Each vertex was standardized across subjects."
+    if fit.adjustment:
+        yield (
+            f"The effects of {_joined(fit.adjustment.coding.levels)} were regressed out of the "
+            "maps."
+        )
+
+
+def _decomposition(fit: Fit, given: Bunch) -> Iterator[str]:
+    count = fit.n_components_
+    yield (
+        f"Variation among {fit.included.sum()} subjects was summarised by {count} "
+        f"component{'s' * (count > 1)} of Smooth Manifold Functional PCA (Lila et al., 2016), as "
+        f"implemented in nilearn_smfpca {__version__}, on {fit.layout.used.sum():,} vertices. The "
+        "method penalises the integrated squared Laplace-Beltrami operator of each component, "
+        "discretised by linear finite elements, and uses only the values that were observed."
+    )
+    if fit.reproducibility is not None:
+        yield (
+            "The number of components was the largest whose span replicated between random halves "
+            f"of the subjects (mean smallest principal cosine of at least {REPLICATES})"
+            + ("." if fit.reproducibility.max() >= REPLICATES else "; none did, and one was kept.")
+        )
+    folds = f"{given.cv}-fold " if isinstance(given.cv, int) else ""
+    criterion = (
+        "generalized cross-validation"
+        if given.selection == "gcv"
+        else f"{folds}cross-validation over subjects"
+    )
+    choice = (
+        f"chosen for each component by {criterion}" if fit.selection_curves_ else "fixed in advance"
+    )
+    unit = fit.layout.geometry.origin.unit or "in the units of the mesh"
+    yield (
+        f"The smoothing was {choice} (λ = {_numbers(fit.alpha_)}; equivalent to a kernel FWHM of "
+        f"{_numbers(fit.fwhm_)} {unit})."
+    )
+    if fit.subjects and fit.subjects.has_groups:
+        yield "Related subjects were kept together whenever the cohort was split."
+    if given.penalty == "adaptive":
+        yield (
+            "As an extension of the published method, the penalty was allowed to vary over the "
+            "surface with the component's own curvature, to a degree chosen by cross-validation "
+            f"(it did for {len(fit.penalty_weights)} of {count})."
+        )
+    removal = "projecting out their scores" if given.deflation == "project" else "subtraction"
+    yield (
+        f"Earlier components were removed by {removal}. Adjusted for correlation among the scores, "
+        f"the variance explained was {fit.explained_variance_ratio_.sum():.1%}."
+    )
+
+
+def _associations(effects: pd.DataFrame) -> str:
+    """Use what associate_scores noted on its table, if that is still there."""
+    others, count = effects.attrs.get("adjust"), effects.attrs.get("n_permutations")
+    return (
+        f"Scores were regressed on {_joined(effects.variable.unique())}"
+        + (f", adjusting for {_joined(others)}" if others else "")
+        + ". P values were corrected over components and variables by "
+        + (f"{count:,} permutations" if count else "permutation")
+        + " of the residuals (Freedman-Lane)"
+        + (", exchanging and sign-flipping whole families." if effects.attrs.get("groups") else ".")
+    )
+
+
+def _joined(names: Iterable[object]) -> str:
+    *first, last = map(str, names)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _numbers(values: FloatArray) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)

@@ -1,0 +1,206 @@
+"""Charts of the subjects' scores."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nilearn_smfpca._typing import FloatArray, PathLike
+from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
+from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.inputs import CohortLike
+from nilearn_smfpca.inputs.covariates import is_numeric
+from nilearn_smfpca.inputs.table import per_subject
+from nilearn_smfpca.plotting.common import Components, chosen, finish, literal, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
+    from matplotlib.figure import Figure
+
+_MAX_WHOLE_NUMBER_CLASSES, _MAX_LABELLED = 5, 20
+
+
+def plot_scores(
+    model: SMFPCA,
+    covariate: ArrayLike | None = None,
+    *,
+    X: CohortLike | None = None,
+    components: Components = None,
+    output_file: PathLike | None = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    title: str | None = None,
+    dpi: float | None = None,
+) -> Figure:
+    """Plot the subjects' scores on two components, coloured by a covariate.
+
+    Flagged subjects are labelled. An excluded one that lies far out is drawn at the edge.
+
+    Parameters
+    ----------
+    model : SMFPCA
+        A fitted model.
+    covariate : array or Series of shape (n_samples,), default=None
+        Numbers, or labels of classes. A Series lends its name, and is matched by id.
+    X : sequence of maps, or array, default=None
+        The subjects to score; by default the training ones.
+    components : int or pair of int, default=None
+        Their indices; by default the first two. One is plotted against the subject's index.
+    output_file, cmap, vmin, vmax, title, dpi : default=None
+        As for :func:`plot_components`. The colours are for a covariate of numbers.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    fit = record_of(model)
+    indices = chosen(fit)[:2] if components is None else chosen(fit, components)
+    if len(indices) > 2:
+        raise ValueError(f"Choose one or two components, not {len(indices)}.")
+    scores = fit.scores_ if X is None else np.asarray(model.transform(X))
+    values = (
+        None if covariate is None else _covariate(covariate, fit if X is None else X, len(scores))
+    )
+    x = scores[:, indices[0]] if len(indices) == 2 else np.arange(len(scores), dtype=float)
+    y = scores[:, indices[-1]]
+    figure, (axes,) = subplots(1, (4.8, 3.8), title)
+    axes.set_xlabel(_score_label(fit, indices[0]) if len(indices) == 2 else "Subject")
+    axes.set_ylabel(_score_label(fit, indices[-1]))
+    if X is None:
+        x, y = _label_flagged(axes, fit, x, y)
+    if values is None:
+        axes.scatter(x, y, s=22)
+        return finish(figure, output_file, dpi)
+
+    name, known = literal(values.name or "", 20), values.notna().to_numpy()
+    if not known.all():
+        axes.scatter(x[~known], y[~known], s=22, color="0.75")
+    if _is_continuous(values):
+        colours = values[known].to_numpy(float)
+        dots = axes.scatter(x[known], y[known], c=colours, s=22, cmap=cmap, vmin=vmin, vmax=vmax)
+        figure.colorbar(dots, label=name)
+    else:
+        classes = values.groupby(values, observed=True).indices
+        dots = [axes.scatter(x[rows], y[rows], s=22) for rows in classes.values()]
+        legend = figure.legend(
+            dots, ["-"] * len(dots), title=name, loc="outside right center", frameon=False
+        )
+        for text, label in zip(legend.get_texts(), classes, strict=True):
+            text.set_text(literal(label, 20))  # only now, or a leading _ would hide it
+    return finish(figure, output_file, dpi)
+
+
+def plot_association(
+    model: SMFPCA,
+    covariate: ArrayLike,
+    component: int = 0,
+    *,
+    title: str | None = None,
+    output_file: PathLike | None = None,
+    dpi: float | None = None,
+) -> Figure:
+    """Plot one component's scores against a variable, with a line or with each class's mean.
+
+    The line is not adjusted for anything; :func:`~nilearn_smfpca.associate_scores` gives the
+    adjusted effect. Subjects that were excluded, or lack a value, are left out.
+
+    Parameters
+    ----------
+    model : SMFPCA
+        A fitted model.
+    covariate : array or Series of shape (n_samples,)
+        As for :func:`plot_scores`.
+    component : int, default=0
+        The component's index.
+    title, output_file, dpi : default=None
+        As for :func:`plot_components`.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    fit = record_of(model)
+    (index,) = chosen(fit, component)
+    values, y = _covariate(covariate, fit, len(fit.scores_)), fit.scores_[:, index]
+    shown = fit.included & values.notna().to_numpy()
+    if values[shown].nunique() < 2:
+        raise ValueError("covariate must take at least two values among the analysed subjects.")
+    figure, (axes,) = subplots(1, (4.2, 3.4), title)
+    x = np.full(len(y), np.nan)
+    if _is_continuous(values):
+        x[shown] = values[shown].to_numpy(float)
+        ends = np.array([x[shown].min(), x[shown].max()])
+        axes.plot(ends, np.polyval(np.polyfit(x[shown], y[shown], 1), ends), color="0.2")
+    else:
+        codes, classes = pd.factorize(values[shown], sort=True)
+        x[shown] = codes + np.random.default_rng(0).uniform(-0.15, 0.15, len(codes))
+        places = np.arange(len(classes))
+        axes.hlines(
+            np.bincount(codes, y[shown]) / np.bincount(codes), places - 0.3, places + 0.3, "0.2"
+        )
+        axes.set_xticks(places, [literal(each, 12) for each in classes])
+    axes.scatter(x[shown], y[shown], s=18, alpha=0.8)
+    _label_flagged(axes, fit, x, y)
+    axes.set(xlabel=literal(values.name or "Covariate", 45), ylabel=_score_label(fit, index))
+    return finish(figure, output_file, dpi)
+
+
+def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
+    """Put a covariate in the order of the training subjects, or of X."""
+    if isinstance(subjects, Fit):
+        subjects = pd.Series(0, subjects.subjects.ids) if subjects.subjects else None
+    values = np.asarray(per_subject(covariate, subjects, "covariate"))
+    if np.shape(values) != (count,):
+        raise ValueError(
+            f"covariate must have one value for each of the {count} subjects, got shape "
+            f"{np.shape(values)}."
+        )
+    if isinstance(covariate, pd.Series):
+        return pd.Series(values, name=covariate.name, dtype=covariate.dtype)
+    return pd.Series(covariate)
+
+
+def _is_continuous(values: pd.Series) -> bool:
+    if not is_numeric(values):
+        return False
+    return bool(values.nunique() > _MAX_WHOLE_NUMBER_CLASSES or (values.dropna() % 1).any())
+
+
+def _score_label(fit: Fit, index: int) -> str:
+    return f"Score on component {index + 1} ({fit.explained_variance_ratio_[index]:.1%})"
+
+
+def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatArray:
+    """Ring and name them, and return the positions, with those far out brought to the edge."""
+    points = np.array([x, y], dtype=float)
+    low, high = (
+        each(points[:, fit.included], axis=1, keepdims=True) for each in (np.nanmin, np.nanmax)
+    )
+    shown = np.clip(points, low - (high - low) / 4, high + (high - low) / 4)
+    if fit.subjects:
+        flagged = np.flatnonzero(
+            np.array(fit.subjects.reasons, dtype=bool) & np.isfinite(points[0])
+        )
+        for row in flagged[:_MAX_LABELLED]:
+            text = literal(fit.subjects.ids[row]) + " (off scale)" * bool(
+                np.any(shown[:, row] != points[:, row])
+            )
+            side = 1 if shown[0, row] < (low[0, 0] + high[0, 0]) / 2 else -1
+            axes.annotate(
+                text,
+                shown[:, row],
+                (7 * side, 2),
+                textcoords="offset points",
+                size=8,
+                color="C3",
+                ha="left" if side > 0 else "right",
+            )
+        if flagged.size:
+            axes.plot(*shown[:, flagged], "o", color="C3", fillstyle="none", markersize=9)
+    return shown

@@ -1,0 +1,126 @@
+"""Paint a surface pixel by pixel, at whatever resolution the figure is drawn.
+
+matplotlib gives each triangle one colour, which shows as facets in print. Here values, shading
+and outlines are interpolated within the triangles. This module needs matplotlib at import.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import to_rgb
+from mpl_toolkits.mplot3d import proj3d
+from scipy import ndimage, sparse
+
+from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.fem.mesh import Mesh
+
+_PIXELS_AT_ONCE = 2**21
+_FINE_ENOUGH = 900  # pixels; a smaller panel is painted at twice its size, to soften edges
+_OUTLINE_POINTS = 0.7
+
+
+@dataclass(frozen=True)
+class Paint:
+    """What is shown on one hemisphere."""
+
+    values: FloatArray  # NaN where there is nothing
+    colours: ScalarMappable
+    threshold: float
+    shading: FloatArray  # from 0 (white) to 1 (black)
+    outline: BoolArray | None
+    outline_colour: str
+
+
+class PaintedSurface(Artist):
+    """A mesh in 3-D axes. Panels of one view share ``views``, a cache of what each pixel sees."""
+
+    def __init__(self, mesh: Mesh, paint: Paint, views: dict[Any, Any]) -> None:
+        super().__init__()
+        self._mesh, self._paint, self._views = mesh, paint, views
+
+    def draw(self, renderer: Any) -> None:
+        """Paint at the renderer's resolution."""
+        axes: Any = self.axes
+        if not self.get_visible():
+            return
+        box, zoom = axes.bbox, renderer.get_image_magnification()
+        size = max(round(box.width * zoom), 1)
+        fine = 1 if size > _FINE_ENOUGH else 2
+        if (key := (size, axes.M.tobytes())) not in self._views:
+            x, y, depth = proj3d.proj_transform(*self._mesh.coords.T, axes.M)
+            page = (axes.transData.transform(np.c_[x, y]) - box.p0) * size * fine / box.width
+            self._views.clear()
+            self._views[key] = _visible(page, depth, self._mesh.faces, size * fine)
+        width = _OUTLINE_POINTS * renderer.points_to_pixels(1) * zoom * fine
+        covered, weights = self._views[key]
+        rgba = _painted(self._paint, covered, weights, width).reshape(size, fine, size, fine, 4)
+        rgba = rgba.mean(axis=(1, 3))
+        rgba[..., :3] /= np.maximum(rgba[..., 3:], 1e-6)
+        context = renderer.new_gc()
+        renderer.draw_image(context, box.x0, box.y0, np.round(255 * rgba).astype(np.uint8))
+        context.restore()
+
+
+def _visible(
+    page: FloatArray, depth: FloatArray, faces: Any, size: int
+) -> tuple[BoolArray, sparse.csr_array]:
+    """Mark the pixels on the surface, and weigh the corners of the nearest triangle at each."""
+    corners = page[faces] - 0.5
+    low = np.clip(np.ceil(corners.min(axis=1)), 0, size).astype(int)
+    spans = np.clip(np.floor(corners.max(axis=1)) + 1, 0, size).astype(int) - low
+    u, v = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    area = u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]
+    counts = np.maximum(spans, 0).prod(axis=1) * (area != 0)
+    nearest, seen, weights = (
+        np.full(size**2, np.inf),
+        np.zeros(size**2, int),
+        np.zeros((size**2, 3)),
+    )
+    for some in np.array_split(np.arange(len(faces)), 1 + counts.sum() // _PIXELS_AT_ONCE):
+        face = np.repeat(some, counts[some])
+        rank = np.arange(len(face)) - np.repeat(
+            np.cumsum(counts[some]) - counts[some], counts[some]
+        )
+        row, column = np.divmod(rank, spans[face, 0])
+        column, row = column + low[face, 0], row + low[face, 1]
+        x, y = column - corners[face, 0, 0], row - corners[face, 0, 1]
+        second = (x * v[face, 1] - y * v[face, 0]) / area[face]
+        third = (y * u[face, 0] - x * u[face, 1]) / area[face]
+        inside = np.minimum(np.minimum(second, third), 1 - second - third) > -1e-9
+        face, pixel = face[inside], (row * size + column)[inside]
+        shares = np.c_[1 - second[inside] - third[inside], second[inside], third[inside]]
+        distance = np.einsum("pc,pc->p", shares, depth[faces[face]])
+        np.minimum.at(nearest, pixel, distance)
+        front = distance == nearest[pixel]
+        seen[pixel[front]], weights[pixel[front]] = face[front], shares[front]
+    covered = np.isfinite(nearest)
+    layout = faces[seen[covered]].ravel(), 3 * np.arange(covered.sum() + 1)
+    matrix = sparse.csr_array((weights[covered].ravel(), *layout), (covered.sum(), len(page)))
+    return covered.reshape(size, size), matrix
+
+
+def _painted(
+    paint: Paint, covered: BoolArray, weights: sparse.csr_array, width: float
+) -> FloatArray:
+    """Return the colour of each pixel, bottom row first."""
+    known = weights @ np.isfinite(paint.values)
+    values = weights @ np.nan_to_num(paint.values) / np.maximum(known, 1e-9)
+    is_shown = (known > 0.5) & (np.abs(values) >= paint.threshold)
+    shade = (weights @ paint.shading)[:, None]
+    colours = np.where(
+        is_shown[:, None], paint.colours.to_rgba(values)[:, :3] * (1 - shade / 2), 1 - shade
+    )
+    rgba = np.zeros((*covered.shape, 4), np.float32)
+    rgba[covered] = np.c_[colours, np.ones(len(colours))]
+    if paint.outline is not None:
+        inside = np.zeros_like(covered)
+        inside[covered] = weights @ paint.outline > 0.5
+        near = [
+            ndimage.maximum_filter(each, 1 + 2 * max(round(width / 2), 1))
+            for each in (inside, covered & ~inside)
+        ]
+        rgba[near[0] & near[1] & covered, :3] = to_rgb(paint.outline_colour)
+    return rgba
