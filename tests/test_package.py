@@ -20,7 +20,8 @@ LAYERS = {
     "screening": "runtime",
     "decomposition": "runtime fem core formats inputs screening",
     "analysis": "runtime fem core formats inputs decomposition",
-    "plotting": "fem formats inputs connectivity decomposition analysis",
+    "cli": "runtime formats inputs connectivity decomposition analysis plotting",
+    "plotting": "fem core formats inputs connectivity decomposition analysis",
     "datasets": "fem core formats inputs",
 }
 LATE = ("decomposition.estimator", "plotting.report")  # in generate_report
