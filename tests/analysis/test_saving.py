@@ -94,6 +94,17 @@ def test_format_1_still_opens(kind):
     assert_allclose(flat(model.local_fwhm_img_), widths)
 
 
+def test_format_2_still_opens():
+    model = load_model(STORED.with_name("format2") / "cohort")
+    with np.load(STORED.with_name("format2") / "expected.npz") as stored:
+        X = pd.DataFrame({"map": list(stored["X"]), "site": list("aba")})
+        assert_allclose(model.transform(X), stored["scores"], atol=1e-9)
+        assert_allclose(model.reconstruct(X), stored["reconstruct"], atol=1e-6)
+        assert_allclose(model.impute(X), stored["impute"], atol=1e-6)
+    assert model.subjects_.query("excluded").reason.to_dict() == {"003": "blank"}
+    assert model.reproducibility_[2] > 0.9
+
+
 def test_format_1_says_what_it_cannot_answer_also_when_saved_again(tmp_path):
     save_model(load_model(STORED / "adaptive"), tmp_path)
     for folder in (STORED / "adaptive", tmp_path):
