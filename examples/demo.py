@@ -1,29 +1,73 @@
-"""Simulated time series -> RSFCMapper -> SMFPCA, with pictures and a report.
+"""A whole study on the command line, from a simulated fMRIPrep folder to the report.
 
 Usage: python examples/demo.py [output folder]
 """
 
+import json
+import shlex
+import subprocess
 import sys
+import sysconfig
+import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from nibabel.gifti import GiftiDataArray, GiftiImage
 
-from nilearn_smfpca import SMFPCA, RSFCMapper, datasets, plotting
+from nilearn_smfpca import datasets
 
-folder = Path(sys.argv[1] if len(sys.argv) > 1 else "demo_output")
-folder.mkdir(parents=True, exist_ok=True)
+N_SUBJECTS, N_FRAMES = 30, 120
+SIGNALS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"] + [
+    "csf",
+    "white_matter",
+]
 
-print("Simulating 30 resting-state runs on fsaverage5")
-cohort = datasets.make_resting_state(n_subjects=30)
-mapper = RSFCMapper(cohort.seed)
-model = SMFPCA(n_components=3, verbose=1).fit(mapper.fit_transform(cohort.imgs))
-for rank, (share, width) in enumerate(
-    zip(model.explained_variance_ratio_, model.fwhm_, strict=True), start=1
-):
-    print(f"Component {rank}: {share:.1%} of variance explained, FWHM {width:.1f} mm")
 
-plotting.plot_seed_map(model.mean_img_, mapper, title="Mean map", output_file=folder / "mean.png")
-plotting.plot_components(model, output_file=folder / "components.png")
-report = model.generate_report("A simulated cohort", covariate=pd.Series(cohort.age, name="Age"))
-report.save_as_html(folder / "report.html")
-print(f"Saved mean.png, components.png and report.html in {folder}")
+def write_gifti(path, rows):
+    arrays = [GiftiDataArray(row.astype("f4"), encoding="GIFTI_ENCODING_B64BIN") for row in rows]
+    GiftiImage(darrays=arrays).to_filename(path)
+
+
+def simulate(root):
+    """Write runs with motion spikes, their confounds, an atlas, and a table of participants."""
+    cohort, random = datasets.make_resting_state(N_SUBJECTS, N_FRAMES), np.random.default_rng(0)
+    ids = [f"sub-{index + 1:02}" for index in range(N_SUBJECTS)]
+    for subject, img in zip(ids, cohort.imgs, strict=True):
+        (folder := root / "fmriprep" / subject / "func").mkdir(parents=True)
+        moved, stem = random.random(N_FRAMES) < 0.03, f"{folder / subject}_task-rest"
+        confounds = pd.DataFrame(random.normal(0, 0.02, (N_FRAMES, 8)), columns=SIGNALS)
+        confounds = confounds.assign(framewise_displacement=0.1 + moved, std_dvars=1.0)
+        confounds["cosine00"] = np.cos(np.pi * (np.arange(N_FRAMES) + 0.5) / N_FRAMES)
+        confounds.to_csv(f"{stem}_desc-confounds_timeseries.tsv", sep="\t", index=False)
+        for side, series in img.data.parts.items():
+            spiked = series + 10 * np.outer(series.any(axis=1), moved)
+            write_gifti(f"{stem}_hemi-{side[0].upper()}_space-fsaverage5_bold.func.gii", spiked.T)
+    (root / "fmriprep" / "task-rest_bold.json").write_text(json.dumps({"RepetitionTime": 2}))
+    table = {"participant_id": ids, "age": cohort.age.round(), "site": ["north", "south"] * 15}
+    pd.DataFrame(table).to_csv(root / "participants.tsv", sep="\t", index=False)
+    for side, mesh in cohort.mesh.parts.items():
+        slabs = np.digitize(mesh.coordinates[:, 1], [-45, 0])
+        write_gifti(
+            root / f"{side[0]}h.atlas.gii", [np.where(cohort.seed.data.parts[side], 3, slabs)]
+        )
+    (root / "names.txt").write_text("back\nmiddle\nfront\nprecuneus\n")
+
+
+def smfpca(arguments, root):
+    print("\n$ smfpca", shlex.join(arguments), flush=True)
+    subprocess.run(
+        [Path(sysconfig.get_path("scripts"), "smfpca"), *arguments], cwd=root, check=True
+    )
+
+
+if __name__ == "__main__":
+    out = Path(sys.argv[1] if len(sys.argv) > 1 else "demo_output").absolute()
+    atlas = ["--atlas", "lh.atlas.gii", "rh.atlas.gii", "--labels", "names.txt"]
+    with tempfile.TemporaryDirectory() as root:
+        print(f"Simulating {N_SUBJECTS} subjects' fMRIPrep outputs on fsaverage5")
+        simulate(Path(root))
+        seed = ["--seed", "precuneus", "--participants", "participants.tsv"]
+        smfpca(["maps", "fmriprep", "--out", "maps", *seed, *atlas], root)
+        study = ["--adjust", "site", "--test", "age", "--outliers", "exclude", "--unit", "z"]
+        smfpca(["fit", "maps", "--out", str(out), *study, *atlas, "--overwrite"], root)

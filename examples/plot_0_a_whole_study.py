@@ -57,7 +57,7 @@ for name, values in zip(table.participant_id[:-1], maps.astype("f4"), strict=Fal
 cohort = load_cohort(folder / "participants.tsv", "{participant_id}_lh.thickness.mgh")
 model = SMFPCA("auto", mesh=mesh, adjust=["site"], outliers="exclude").fit(cohort)
 print(model.subjects_.query("flagged").reason)
-print(model.reproducibility_.round(2))
+plotting.plot_reproducibility(model)
 
 # %%
 # Which components go with age or diagnosis?
@@ -65,13 +65,14 @@ print(model.reproducibility_.round(2))
 # Read ``p_corrected``, which allows for all six tests.
 effects = associate_scores(model, cohort, ["age", "group"], adjust=["sex"])
 print(effects[["component", "variable", "contrast", "effect", "statistic", "p_corrected", "n"]])
+plotting.plot_association(model, cohort["age"], 0)
 
 # %%
 # Where?
 # ------
-# These areas hold over a whole component at once. Any atlas names the places; ours is three slabs.
+# The outlines hold over a whole component at once. Any atlas names the places; ours is three slabs.
 bootstrap = bootstrap_components(model, cohort)
-plotting.plot_map(bootstrap.significant_img)
+plotting.plot_components(model, bootstrap=bootstrap, scale="sd", unit="mm")
 
 atlas = np.digitize(data.mesh.parts["left"].coordinates[:, 1], [-45, 0])
 regions = region_table(model, atlas, labels=["back", "middle", "front"], bootstrap=bootstrap)
@@ -88,6 +89,6 @@ print(match_components(south, model).cosines.round(2))
 
 # %%
 # One page holds it all, with a methods paragraph.
-report = model.generate_report()
+report = model.generate_report(bootstrap=bootstrap, associations=effects, regions=regions)
 report.save_as_html(folder / "report.html")
 scratch.cleanup()

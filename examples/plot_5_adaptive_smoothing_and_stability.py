@@ -32,7 +32,7 @@ plotting.plot_map(index_img(adaptive.local_fwhm_img_, 2), title="Local FWHM (mm)
 # ----------------------------
 # Back to the uniform fit. Resampling the subjects gives each vertex a standard error. Keeping
 # what exceeds three of them removes most ripples, though with thousands of vertices a few pass
-# by chance.
+# by chance. The outline allows for that.
 result = bootstrap_components(uniform, data.X)
 plotting.plot_bootstrap(uniform, result, 2)
 
