@@ -28,10 +28,10 @@ def show(maps):
 
 
 # %%
-# The fit uses what was observed, and rebuilding a map from its scores fills the hole.
+# The fit uses what was observed, and ``impute`` fills the hole. Observed values keep their noise.
 model = SMFPCA(2, mesh=data.mesh).fit(holed)
 filled = model.impute(holed)
-show({"Observed": holed[0], "Filled in": filled[0], "Truth": data.signals[0]})
+show({"Observed": holed[0], "Filled in": filled[0], "Without noise": data.signals[0]})
 
 # %%
 # Electrodes
