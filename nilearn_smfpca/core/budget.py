@@ -9,7 +9,8 @@ from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.threads import count_threads, threads
 
 _GB = 1e9
-_COMFORTABLE_BYTES = 8 * _GB  # with no limit given, more than this buys too little speed
+# With no limit given. It leaves room in 8 GB for the interpreter and some hundreds of 164k maps.
+_COMFORTABLE_BYTES = 5 * _GB
 _LEAST_WORK_FOR_THREADS = 10**6  # below it they only queue for the GIL
 
 
@@ -35,7 +36,7 @@ def resources(
             "max_memory if the machine has it."
         )
     if max_memory is None:
-        limit = min(limit, max(_COMFORTABLE_BYTES, least + 2 * per_thread))
+        limit = min(limit, max(_COMFORTABLE_BYTES, least + per_thread))
     is_large = 400 * n_vertices + problem.samples.values.size > _LEAST_WORK_FOR_THREADS
     n_threads = int(min(count_threads(n_jobs) if is_large else 1, (limit - fixed) // per_thread))
     # The cache may always hold a surface and the one factorisation that a thread is using.
