@@ -12,7 +12,7 @@ PACKAGE = ROOT / "nilearn_smfpca"
 # What each layer may import, besides itself and the private modules at the top.
 LAYERS = {
     "runtime": "",
-    "fem": "",
+    "fem": "runtime",
     "core": "runtime fem",
     "formats": "",
     "inputs": "fem formats",

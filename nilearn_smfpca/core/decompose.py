@@ -16,7 +16,7 @@ from nilearn_smfpca.core.search import Curve
 from nilearn_smfpca.core.solver import Accuracy, Solver
 from nilearn_smfpca.core.variance import Sizes, adjusted_squares, measure, variance_ratios
 from nilearn_smfpca.fem.smoother import Regression
-from nilearn_smfpca.runtime.threads import meanwhile
+from nilearn_smfpca.runtime.threads import together
 
 _RANK_CHECKED_FOR_FRACTION = 32
 _RECENT_COMPONENTS = 5
@@ -85,12 +85,14 @@ def decompose(
     """Fit the components, and ``report`` each as it is found."""
     random = np.random.default_rng(settings.seed)
     mean, data = problem.centre(regression, settings.mean_alpha)
-    with meanwhile(regression.prefetch, [] if settings.alphas is None else settings.alphas[:1]):
-        limit = _component_limit(problem, data, settings.n_components, random)
-        sizes = measure(data, regression, problem.samples.on_vertices)
-        is_kfold = settings.alphas is None and not settings.use_gcv
-        n_searches = limit if isinstance(settings.n_components, int) else min(limit, _TYPICAL_COUNT)
-        solver = Solver(data, regression, settings.accuracy, random, n_searches * is_kfold)
+    limit = _component_limit(problem, data, settings.n_components, random)
+    is_kfold = settings.alphas is None and not settings.use_gcv
+    n_searches = limit if isinstance(settings.n_components, int) else min(limit, _TYPICAL_COUNT)
+    _, sizes, solver = together(
+        lambda: None if settings.alphas is None else regression.prefetch(settings.alphas[0]),
+        lambda: measure(data, regression, problem.samples.on_vertices),
+        lambda: Solver(data, regression, settings.accuracy, random, n_searches * is_kfold),
+    )
     shared_points = problem.samples.share_points
 
     replication = None

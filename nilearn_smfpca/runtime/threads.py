@@ -5,11 +5,12 @@ number of threads, so cores are never oversubscribed and results never depend on
 """
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
-from typing import TypeVar
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
@@ -19,6 +20,12 @@ R = TypeVar("R")
 
 _MAX_DEFAULT_THREADS = 8
 _local = threading.local()
+
+
+class _Team(NamedTuple):
+    pool: ThreadPoolExecutor
+    size: int
+    is_member: bool  # whether the present thread is one of the pool's
 
 
 @cache
@@ -59,35 +66,52 @@ def count_threads(n_jobs: int | None) -> int:
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Give :func:`parallel_map` this many threads."""
-    with _SERIAL_BLAS, ThreadPoolExecutor(count) as pool:
-        outer = getattr(_local, "pool", None)
-        _local.pool = pool if count > 1 else None
+
+    def enlist() -> None:
+        _local.team = _Team(pool, count, is_member=True)
+
+    with _SERIAL_BLAS, ThreadPoolExecutor(count, initializer=enlist) as pool:
+        outer = getattr(_local, "team", None)
+        _local.team = _Team(pool, count, is_member=False) if count > 1 else None
         try:
             yield
         finally:
-            _local.pool = outer
+            _local.team = outer
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Map in order. A call from inside another one's function runs serially."""
-    items, pool = list(items), getattr(_local, "pool", None)
-    if pool is None or len(items) < 2:
+    """Map in order. Calls may be nested: threads that run out of work help with the inner ones."""
+    items, team = list(items), getattr(_local, "team", None)
+    if team is None or len(items) < 2:
         return [function(item) for item in items]
-    return list(pool.map(function, items))
-
-
-@contextmanager
-def meanwhile(function: Callable[[T], object], items: Iterable[T]) -> Iterator[None]:
-    """Do optional work during the block, if there is a thread to spare, and wait for it."""
-    pool = getattr(_local, "pool", None)
-    futures = [pool.submit(function, item) for item in items] if pool else []
-    _local.pool = None if futures else pool
+    futures: list[Future[R]] = [Future() for _ in items]
+    tasks = deque(zip(futures, (partial(function, item) for item in items), strict=True))
     try:
-        yield
+        for _ in range(min(team.size, len(items)) - team.is_member):
+            team.pool.submit(_work_off, tasks)
+        if team.is_member:  # if it only waited, every thread might end up waiting
+            _work_off(tasks)
+        return [future.result() for future in futures]
     finally:
-        _local.pool = pool
-    for future in futures:
-        future.result()
+        tasks.clear()
+
+
+def together(*calls: Callable[[], Any]) -> list[Any]:
+    """Make independent calls side by side, and return their results."""
+    return parallel_map(lambda call: call(), calls)
+
+
+def _work_off(tasks: "deque[tuple[Future[R], partial[R]]]") -> None:
+    while True:
+        try:
+            future, call = tasks.popleft()
+        except IndexError:
+            return
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            tasks.clear()  # all later than this one, whose error is raised first
+            future.set_exception(error)
 
 
 def slices(length: int, step: int) -> list[slice]:

@@ -27,9 +27,11 @@ class Batch:
     n_own: int
     slots: slice  # of the own vertices, in the solution vector
     storage: slice  # of the fronts, in their level's buffer
+    members: slice  # of its level's members
+    entries: IntArray  # stored entries of the matrix that are first met here
+    rows: IntArray  # (entries, 2): the two rows of each one's block, in the buffer
+    padding: IntArray  # (vertices, 2): the same for the diagonal of padded vertices
     border: IntArray  # (fronts, n_border) slots; padding points at a spare one
-    targets: IntArray  # the distinct slots of the border
-    collect: sparse.csr_array  # sums border values into the targets
     parent_rows: IntArray  # where each row of the border starts in the parents' buffer
     parent_columns: IntArray
     # The reverse, for each of the two children: where each row and column of the front is found
@@ -40,13 +42,30 @@ class Batch:
 
 @dataclass(frozen=True)
 class Level:
-    """The fronts at one depth of the tree, and where the matrix enters them."""
+    """The fronts at one depth of the tree."""
 
     batches: list[Batch]
     size: int  # of the buffer
-    entries: IntArray  # stored entries of the matrix that are first met here
-    rows: IntArray  # (entries, 2): the two rows of each one's block, in the buffer
-    padding: IntArray  # (vertices, 2): the same for the diagonal of padded vertices
+    members: IntArray  # the slots of each front's own vertices and border, front after front
+    above: slice  # the slots of the ancestors
+    collect: sparse.csr_array  # sums the values of the borders into those slots
+
+    @classmethod
+    def of(cls, batches: list[Batch]) -> "Level":
+        """Join the batches, so that a solve moves their values all at once."""
+        members = np.concatenate(
+            [
+                np.c_[np.r_[batch.slots].reshape(-1, batch.n_own), batch.border].ravel()
+                for batch in batches
+            ]
+        )
+        n_above = batches[0].slots.start
+        border = np.flatnonzero(members < n_above)
+        collect = sparse.csr_array(
+            (np.ones(len(border), np.float32), (members[border], border)),
+            shape=(n_above, len(members)),
+        )
+        return cls(batches, batches[-1].storage.stop, members, slice(n_above), collect)
 
 
 @dataclass(frozen=True)
@@ -84,13 +103,17 @@ def plan_elimination(pattern: sparse.csr_array) -> Plan:
     owner = np.maximum(node[rows], node[columns])
     blocks = layout.rows(owner, layout.position(owner, rows))
     blocks += layout.position(owner, columns)[:, None]
-    depth = _depth(owner)
-    levels = []
-    for level in reversed(range(len(layout.groups))):
-        batches = [layout.batch(nodes) for nodes in layout.groups[level]]
-        entries = np.flatnonzero(depth == level)
-        size = batches[-1].storage.stop
-        levels.append(Level(batches, size, entries, blocks[entries], layout.padding(level)))
+    by_owner, counts = (
+        np.argsort(owner, kind="stable"),
+        np.bincount(owner, minlength=len(layout.n_own)),
+    )
+    firsts = np.cumsum(counts) - counts
+
+    def batch(nodes: IntArray) -> Batch:
+        entries = by_owner[np.repeat(firsts[nodes], counts[nodes]) + _ranks(counts[nodes])]
+        return layout.batch(nodes, entries, blocks[entries])
+
+    levels = [Level.of(list(map(batch, groups))) for groups in reversed(layout.groups)]
     return Plan(levels, layout.slot[:-1], int(layout.slot[-1]) + 1)
 
 
@@ -131,16 +154,20 @@ class _Layout:
         self.rank[np.argsort(node, kind="stable")] = _ranks(self.n_own)
 
         self.groups = [self._group(level) for level in range(n_levels)]
-        self.height, self.width, self.offset, self.start = np.zeros((4, 2**n_levels), np.intp)
+        self.height, self.width = np.zeros((2, 2**n_levels), np.intp)
+        # Where a front starts: in its level's buffer, among its level's members, and in the slots.
+        self.offset, self.member, self.start = np.zeros((3, 2**n_levels), np.intp)
         n_slots = 0
         for groups in self.groups:
-            size = 0
+            size = n_members = 0
             for nodes in groups:
                 height = max(self.n_own[nodes].max(), 1)
                 width = height + self.n_border[nodes].max()
                 self.height[nodes], self.width[nodes] = height, width
                 self.offset[nodes] = size + 2 * width**2 * np.arange(len(nodes))
                 self.start[nodes] = n_slots + height * np.arange(len(nodes))
+                self.member[nodes] = n_members + width * np.arange(len(nodes))
+                n_members += width * len(nodes)
                 size += 2 * width**2 * len(nodes)
                 n_slots += height * len(nodes)
         self.slot = np.append(self.start[node] + self.rank, n_slots)
@@ -175,9 +202,8 @@ class _Layout:
         width = self.width[nodes][..., None]
         return self.offset[nodes][..., None] + (2 * positions[..., None] + [0, 1]) * width
 
-    def padding(self, level: int) -> IntArray:
+    def _padding(self, nodes: IntArray) -> IntArray:
         """Find the diagonal blocks of the vertices that only fill a front up."""
-        nodes = np.arange(2**level, 2 ** (level + 1))
         missing = self.height[nodes] - self.n_own[nodes]
         nodes = np.repeat(nodes, missing)
         positions = self.n_own[nodes] + _ranks(missing)
@@ -201,7 +227,7 @@ class _Layout:
         rows[which, position], columns[which, position] = self.rows(child, in_child), in_child
         return rows.reshape(-1, len(nodes), 2 * width, 1), columns.reshape(-1, len(nodes), 1, width)
 
-    def batch(self, nodes: IntArray) -> Batch:
+    def batch(self, nodes: IntArray, entries: IntArray, rows: IntArray) -> Batch:
         """Gather what the numerical phases need to know of one batch."""
         first = nodes[0]
         height, width = int(self.height[first]), int(self.width[first])
@@ -210,7 +236,6 @@ class _Layout:
         vertices = self.borders[self.first_border[nodes[front]] + column] % len(self.node)
         border = np.full(real.shape, self.slot[-1])
         border[real] = self.slot[vertices]
-        targets, target_of = np.unique(border[real], return_inverse=True)
         # Padded rows of the coupling are zero, so it is harmless to read them at position 0.
         in_parent = np.zeros(real.shape, dtype=np.intp)
         in_parent[real] = self.position(nodes[front] // 2, vertices)
@@ -219,12 +244,11 @@ class _Layout:
             n_own=height,
             slots=slice(self.start[first], self.start[nodes[-1]] + height),
             storage=slice(self.offset[first], self.offset[nodes[-1]] + 2 * width**2),
+            members=slice(self.member[first], self.member[nodes[-1]] + width),
+            entries=entries,
+            rows=rows,
+            padding=self._padding(nodes),
             border=border,
-            targets=targets,
-            collect=sparse.csr_array(
-                (np.ones(len(front), np.float32), (target_of, np.flatnonzero(real))),
-                shape=(len(targets), real.size),
-            ),
             parent_rows=self.rows(nodes[:, None] // 2, in_parent).reshape(len(nodes), -1, 1),
             parent_columns=in_parent[:, None, :],
             child_rows=child_rows,

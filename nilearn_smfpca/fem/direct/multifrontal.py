@@ -10,82 +10,127 @@ are missing, since the stiffness matrix of any proper part of a piece is definit
 """
 
 import copy
+import math
+from functools import partial
 
 import numpy as np
 
 from nilearn_smfpca._typing import AnyArray, FloatArray
-from nilearn_smfpca.fem.direct.fronts import Batch, Plan
+from nilearn_smfpca.fem.direct.fronts import Batch, Level, Plan
+from nilearn_smfpca.runtime.threads import parallel_map
+
+_Step = tuple[Batch, FloatArray]  # with its factors
 
 
 class Factorization:
-    """Block LDL' factors of a matrix given as one 2 x 2 block per stored entry."""
+    """Block LDL' factors of a matrix given as one 2 x 2 block per stored entry.
+
+    Of a front [[A, B], [B', C]] it keeps [inv(A), -inv(A) B], which gives the front's own unknowns
+    from their right-hand sides and the border's unknowns.
+    """
 
     def __init__(self, plan: Plan, blocks: FloatArray) -> None:
         self._plan = plan
-        self._steps: list[tuple[Batch, FloatArray, FloatArray]] = []
-        # Each level gathers its children's updates from the other buffer, whose last value stays
-        # 0. Gathering, unlike np.add.at, lets other threads run.
+        self._factors = np.empty(plan.factor_bytes // 8)  # in one piece, which gets large pages
+        self._steps = _share_out(plan, self._factors)
+        # Each level gathers its children's updates from the other buffer, whose last value stays 0.
         buffer, children = _pairs(np.zeros((2, 1 + max(level.size for level in plan.levels), 2)))
-        for level in plan.levels:
-            for batch in level.batches:
-                sources = zip(batch.child_rows, batch.child_columns, strict=True)
-                for is_second, (rows, columns) in enumerate(sources):
-                    where, own_part = (rows + columns).ravel(), buffer[batch.storage]
-                    if is_second:
-                        own_part += children.take(where, mode="clip")
-                    else:
-                        children.take(where, mode="clip", out=own_part)
-            buffer[level.rows] += _pairs(blocks[level.entries])
-            buffer[level.padding] = _pairs(np.eye(2))
-            for batch in level.batches:
-                front, own = _fronts(buffer, batch), 2 * batch.n_own
-                inverse = np.linalg.inv(front[:, :own, :own])
-                coupling = inverse @ front[:, :own, own:]
-                front[:, own:, own:] -= front[:, own:, :own] @ coupling
-                self._steps.append((batch, inverse, coupling))
+        for _, steps in self._steps:
+            parallel_map(partial(_eliminate, _pairs(blocks), children, buffer), steps)
             buffer, children = children, buffer
 
     def in_single_precision(self) -> "Factorization":
         """Return a rounded copy, whose solves take half the time and keep about six digits."""
         rounded = copy.copy(self)
-        rounded._steps = [(batch, a.astype("f4"), b.astype("f4")) for batch, a, b in self._steps]
+        rounded._factors = self._factors.astype(np.float32)
+        # Many processors are slow on subnormal numbers, which narrow kernels are full of.
+        rounded._factors[np.abs(rounded._factors) < 1e-20] = 0
+        rounded._steps = _share_out(self._plan, rounded._factors)
         return rounded
 
     def solve(self, rhs: FloatArray) -> FloatArray:
         """Solve for right-hand sides of shape (n_vertices, 2, n_columns)."""
-        n_columns = rhs.shape[2]
-        x = np.zeros((self._plan.n_slots, 2, n_columns), self._steps[0][1].dtype)
-        x[self._plan.slot] = rhs
-        flat = x.reshape(len(x), -1)
-        for batch, _, coupling in self._steps:
-            own = x[batch.slots].reshape(len(coupling), -1, n_columns)
-            passed = (coupling.transpose(0, 2, 1) @ own).reshape(-1, 2 * n_columns)
-            flat[batch.targets] -= batch.collect @ passed
-        for batch, inverse, coupling in reversed(self._steps):
-            own = x[batch.slots].reshape(len(coupling), -1, n_columns)
-            border = flat.take(batch.border, axis=0).reshape(len(own), -1, n_columns)
-            np.subtract(inverse @ own, coupling @ border, out=own)
-        return x.take(self._plan.slot, axis=0)
+        n_columns, levels = rhs.shape[2], self._plan.levels
+        x = np.zeros((self._plan.n_slots, 2 * n_columns), self._factors.dtype)
+        x[self._plan.slot] = rhs.reshape(len(rhs), -1)
+        fronts = np.empty((max(len(level.members) for level in levels), 2 * n_columns), x.dtype)
+
+        def stacked(batch: Batch, rows: FloatArray) -> FloatArray:
+            return rows.reshape(len(batch.border), -1, n_columns)
+
+        for level, steps in self._steps:
+            for batch, factor in steps:
+                own = 2 * batch.n_own
+                passed = stacked(batch, fronts[batch.members])[:, own:]
+                np.matmul(
+                    factor[:, :, own:].transpose(0, 2, 1),
+                    stacked(batch, x[batch.slots]),
+                    out=passed,
+                )
+            x[level.above] += level.collect @ fronts[: len(level.members)]
+        for level, steps in reversed(self._steps):
+            x.take(level.members, axis=0, out=fronts[: len(level.members)], mode="clip")
+            for batch, factor in steps:
+                np.matmul(
+                    factor,
+                    stacked(batch, fronts[batch.members]),
+                    out=stacked(batch, x[batch.slots]),
+                )
+        return x.take(self._plan.slot, axis=0).reshape(rhs.shape)
 
     def inverse_entries(self) -> FloatArray:
         """Return the inverse's top-left value in each stored block, from the root down."""
-        result = np.empty(sum(len(level.entries) for level in self._plan.levels))
-        steps = reversed(self._steps)
-        parents = _pairs(np.empty((0, 2)))
-        for level in reversed(self._plan.levels):
-            buffer = _pairs(np.empty((level.size, 2)))
-            for _ in level.batches:
-                batch, inverse, coupling = next(steps)
-                front, own = _fronts(buffer, batch), 2 * batch.n_own
-                outer = parents.take(batch.parent_rows + batch.parent_columns).view(float)
-                cross = -coupling @ outer
-                front[:, own:, own:] = outer
-                front[:, :own, own:] = cross
-                front[:, own:, :own] = cross.transpose(0, 2, 1)
-                front[:, :own, :own] = inverse - cross @ coupling.transpose(0, 2, 1)
-            result[level.entries] = buffer[level.rows[:, 0]].real
-            parents = buffer
+        result = np.empty(sum(len(batch.entries) for _, steps in self._steps for batch, _ in steps))
+
+        def invert(parents: AnyArray, buffer: AnyArray, step: _Step) -> None:
+            batch, factor = step
+            front, own = _fronts(buffer, batch), 2 * batch.n_own
+            inverse, coupling = factor[:, :, :own], factor[:, :, own:]
+            outer = parents.take(batch.parent_rows + batch.parent_columns).view(float)
+            cross = coupling @ outer
+            front[:, own:, own:] = outer
+            front[:, :own, own:] = cross
+            front[:, own:, :own] = cross.transpose(0, 2, 1)
+            front[:, :own, :own] = inverse + cross @ coupling.transpose(0, 2, 1)
+            result[batch.entries] = buffer[batch.rows[:, 0]].real
+
+        buffer, parents = _pairs(np.empty((2, max(level.size for level in self._plan.levels), 2)))
+        for _, steps in reversed(self._steps):
+            parallel_map(partial(invert, parents, buffer), steps)
+            buffer, parents = parents, buffer
         return result
+
+
+def _share_out(plan: Plan, factors: FloatArray) -> list[tuple[Level, list[_Step]]]:
+    """Give each batch its part of the room for the factors."""
+    levels, start = [], 0
+    for level in plan.levels:
+        steps = []
+        for batch in level.batches:
+            n_fronts, n_border = batch.border.shape
+            shape = n_fronts, 2 * batch.n_own, 2 * (batch.n_own + n_border)
+            steps.append((batch, factors[start : start + math.prod(shape)].reshape(shape)))
+            start += math.prod(shape)
+        levels.append((level, steps))
+    return levels
+
+
+def _eliminate(blocks: AnyArray, children: AnyArray, buffer: AnyArray, step: _Step) -> None:
+    """Assemble a batch of fronts, fill in its factors, and leave its updates in the buffer."""
+    batch, factor = step
+    part, sources = buffer[batch.storage], zip(batch.child_rows, batch.child_columns, strict=True)
+    # Gathering, unlike np.add.at, lets other threads run.
+    for is_second, (rows, columns) in enumerate(sources):
+        if is_second:
+            part += children.take((rows + columns).ravel(), mode="clip")
+        else:
+            children.take((rows + columns).ravel(), mode="clip", out=part)
+    buffer[batch.rows] += blocks[batch.entries]
+    buffer[batch.padding] = _pairs(np.eye(2))
+    front, own = _fronts(buffer, batch), 2 * batch.n_own
+    factor[:, :, :own] = inverse = np.linalg.inv(front[:, :own, :own])
+    np.matmul(-inverse, front[:, :own, own:], out=factor[:, :, own:])
+    front[:, own:, own:] += front[:, own:, :own] @ factor[:, :, own:]
 
 
 def _pairs(array: FloatArray) -> AnyArray:
