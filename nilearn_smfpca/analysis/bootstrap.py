@@ -14,11 +14,11 @@ from nilearn_smfpca._checks import check_positive, listed
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import training_rows
 from nilearn_smfpca.core.budget import resources
+from nilearn_smfpca.core.candidate import Accuracy
 from nilearn_smfpca.core.decompose import Settings
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.resampling import refitter
 from nilearn_smfpca.core.samples import Columns
-from nilearn_smfpca.core.solver import Accuracy
 from nilearn_smfpca.decomposition.estimator import SMFPCA, cohort_of, record_of
 from nilearn_smfpca.decomposition.record import Fit
 from nilearn_smfpca.decomposition.scoring import adjusted, design_of

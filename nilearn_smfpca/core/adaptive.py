@@ -13,13 +13,13 @@ rounds, zero included; each fold estimates its own weights from its training sam
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.candidate import Candidate, Folds
 from nilearn_smfpca.core.solver import Solver
+from nilearn_smfpca.fem.nearby import for_penalty_weights
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.runtime.threads import parallel_map
 
@@ -48,7 +48,7 @@ class _Fit:
     def uniform(cls, solver: Solver, alpha: float, scores: FloatArray) -> _Fit:
         regression, sums = solver.regression_step(scores)
         load = regression.basis.T @ sums
-        function, moment = regression.smoother(alpha).solve_with_moment(load)
+        (function,), (moment,) = regression.smoother(alpha).solve_with_moments(load[None])
         bending = _average(moment**2, regression, alpha)
         unit = float(np.average(bending, weights=regression.surface.vertex_areas)) or 1.0
         return cls(regression, alpha, load, function, bending / unit, unit)
@@ -59,7 +59,10 @@ class _Fit:
     def reweighted(self, exponent: int) -> _Fit:
         weights = self.next_weights(exponent)
         smoother = self.regression.smoother(self.alpha, weights)
-        function, moment = smoother.solve_with_moment(self.load)
+        (function,), (moment,) = smoother.solve_with_moments(self.load[None])
+        return self.updated(weights, function, moment)
+
+    def updated(self, weights: FloatArray, function: FloatArray, moment: FloatArray) -> _Fit:
         bending = _average((moment / weights) ** 2, self.regression, self.alpha) / self.unit
         return replace(self, function=function, bending=bending)
 
@@ -83,7 +86,7 @@ def choose_penalty_weights(solver: Solver, alpha: float, folds: Folds) -> FloatA
         if path[:-1] not in reached:
             continue
         fits, last_gain = reached[path[:-1]]
-        fits = parallel_map(partial(_Fit.reweighted, exponent=path[-1]), fits)
+        fits = _reweighted(fits, path[-1])
         gains = _held_out_gains(solver, fits, folds) - baseline
         if gains.mean() > last_gain:
             reached[path] = fits, gains.mean()
@@ -97,6 +100,19 @@ def choose_penalty_weights(solver: Solver, alpha: float, folds: Folds) -> FloatA
     for exponent in best[:-1]:
         fit = fit.reweighted(exponent)
     return fit.next_weights(best[-1])
+
+
+def _reweighted(fits: list[_Fit], exponent: int) -> list[_Fit]:
+    """Do one round in every fold. Folds of complete data mostly share one factorisation."""
+    regression, alpha = fits[0].regression, fits[0].alpha
+    if regression is fits[-1].regression:
+        weights = np.array([fit.next_weights(exponent) for fit in fits])
+        loads = np.array([fit.load for fit in fits])
+        if solved := for_penalty_weights(regression, alpha, weights, loads):
+            return parallel_map(
+                lambda each: _Fit.updated(*each), zip(fits, weights, *solved, strict=True)
+            )
+    return parallel_map(lambda fit: fit.reweighted(exponent), fits)
 
 
 def _held_out_gains(solver: Solver, fits: list[_Fit], folds: Folds) -> FloatArray:

@@ -14,12 +14,12 @@ from scipy import optimize, sparse
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.candidate import Candidate, best_scores, row_dots
 from nilearn_smfpca.core.data import Data
-from nilearn_smfpca.fem.smoother import Smoother
+from nilearn_smfpca.fem.smoother import Solves
 
 
 def ascend(
     data: Data,
-    smoother: Smoother,
+    smoother: Solves,
     gram: sparse.csr_array,
     start: FloatArray,
     train: BoolArray,

@@ -6,6 +6,28 @@ import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 
+# The criterion's error is about that of the function for incomplete data, and else far smaller.
+_TRIAL_TOLERANCE, _INCOMPLETE_TRIAL_TOLERANCE = 1e-3, 1e-4
+_MAX_TRIAL_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """When to stop iterating."""
+
+    tol: float
+    max_iter: int
+    looks_ahead: bool = False  # whether it is enough that the next step would be within tol
+
+    def for_trials(self, is_complete: bool) -> "Accuracy":
+        """Return what is enough to rank candidates, which are then thrown away."""
+        loosest = _TRIAL_TOLERANCE if is_complete else _INCOMPLETE_TRIAL_TOLERANCE
+        return Accuracy(
+            max(self.tol, min(self.tol ** (1 / 3), loosest)),
+            min(self.max_iter, _MAX_TRIAL_ITERATIONS),
+            looks_ahead=True,
+        )
+
 
 @dataclass(frozen=True)
 class Candidate:

@@ -4,6 +4,7 @@ Functions, point values and score vectors are all rows: (m, n_vertices),
 (m, n_points) and (m, n_samples).
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -29,6 +30,12 @@ class Data(ABC):
             and np.array_equal(self.basis.indices, np.arange(n_points))
             and samples.on_vertices
         )
+
+    def at_points(self) -> "Data":
+        """Return the data, as they are now, for functions that are given at the points."""
+        view = copy.copy(self)
+        view._is_identity = True
+        return view
 
     def evaluate(self, functions: FloatArray) -> FloatArray:
         """Evaluate functions at the points: Psi f."""

@@ -7,13 +7,13 @@ import numpy as np
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.adaptive import choose_penalty_weights
-from nilearn_smfpca.core.candidate import Folds, error_gain
+from nilearn_smfpca.core.candidate import Accuracy, Folds, error_gain
 from nilearn_smfpca.core.data import Data
 from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.replication import Replication
 from nilearn_smfpca.core.search import Curve
-from nilearn_smfpca.core.solver import Accuracy, Solver
+from nilearn_smfpca.core.solver import Solver
 from nilearn_smfpca.core.variance import Sizes, adjusted_squares, measure, variance_ratios
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.runtime.threads import together

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.core.candidate import best_scores, row_dots
 from nilearn_smfpca.core.samples import Columns, Samples, Values
 from nilearn_smfpca.core.search import gcv, search
+from nilearn_smfpca.fem.condensed import condense
+from nilearn_smfpca.fem.nearby import for_point_weights
 from nilearn_smfpca.fem.smoother import Regression
 
 _FEW_SAMPLES_PER_POINT = 5
 _N_FOLDS = 5
-_TOLERANCE, _MAX_ITERATIONS = 1e-4, 200
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,8 @@ def _choose_alpha(
 
 def alpha_by_holding_out(values: Values, observed: Values, regression: Regression) -> float:
     """Choose the smoothing that best predicts other subjects, given weighted values and weights."""
-    basis, n_samples = regression.basis, values.shape[0]
+    smoothers = condense(regression) or regression
+    basis, n_samples = smoothers.basis, values.shape[0]
     n_folds = min(_N_FOLDS, n_samples)
     held_out = np.arange(n_samples) % n_folds == np.arange(n_folds)[:, None]
     sums, counts = held_out @ values, held_out @ observed
@@ -76,33 +77,7 @@ def alpha_by_holding_out(values: Values, observed: Values, regression: Regressio
     loads = ((sums.sum(axis=0) - sums) / n_train) @ basis
 
     def criterion(alpha: float) -> float:
-        means = (basis @ _solve_reweighted(regression, alpha, weights, loads).T).T
+        means = (basis @ for_point_weights(smoothers, alpha, weights, loads).T).T
         return float(np.sum(means * (counts * means - 2 * sums)))
 
     return search(criterion, regression, refine=False).best
-
-
-def _solve_reweighted(
-    regression: Regression, alpha: float, weights: FloatArray, loads: FloatArray
-) -> FloatArray:
-    """Solve for other weights of the points, a row each, with the regression's own factorisation.
-
-    It preconditions conjugate gradients. The systems differ only in their Gram matrices, so a
-    product with one is the residual that was solved for, plus that difference.
-    """
-    smoother, basis = regression.smoother(alpha), regression.basis
-    solution, direction, product = np.zeros((3, *loads.shape))
-    residual, size, first = loads.copy(), np.full(len(loads), np.inf), None
-    for _ in range(_MAX_ITERATIONS):
-        step = smoother.solve(residual)
-        last, size = size, row_dots(step, residual)
-        first = size if first is None else first
-        if np.all(size <= _TOLERANCE**2 * first):
-            break
-        memory = np.divide(size, last, out=np.zeros_like(size), where=last > 0)[:, None]
-        difference = ((weights - regression.weights) * (basis @ step.T).T) @ basis
-        direction, product = step + memory * direction, residual + difference + memory * product
-        length = best_scores(size, row_dots(direction, product))[:, None]
-        solution += length * direction
-        residual -= length * product
-    return solution

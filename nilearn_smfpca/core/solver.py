@@ -1,38 +1,21 @@
 """Fit the next component at a given alpha, and choose that alpha."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.ascent import ascend
-from nilearn_smfpca.core.candidate import Candidate, Folds
+from nilearn_smfpca.core.candidate import Accuracy, Candidate, Folds
 from nilearn_smfpca.core.data import CompleteData, Data
 from nilearn_smfpca.core.grams import Grams, are_worthwhile
 from nilearn_smfpca.core.search import Curve, gcv, search
-from nilearn_smfpca.core.subspace import Basis, leading, starting_loads
+from nilearn_smfpca.core.subspace import Basis, Start, leading, sketch
 from nilearn_smfpca.core.variance import Sizes
+from nilearn_smfpca.fem.condensed import Condensed, condense
 from nilearn_smfpca.fem.smoother import Regression
 
-# The tolerance bounds the last step, which is still taken. The criterion's error is far smaller.
-_TRIAL_TOLERANCE, _MAX_TRIAL_ITERATIONS = 1e-3, 100
 _MAX_GCV_ROUNDS, _STARTS = 30, 6
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """When to stop iterating."""
-
-    tol: float
-    max_iter: int
-
-    @property
-    def for_trials(self) -> "Accuracy":
-        """What is enough to rank candidates, which are then thrown away."""
-        return Accuracy(
-            max(self.tol, min(self.tol ** (1 / 3), _TRIAL_TOLERANCE)),
-            min(self.max_iter, _MAX_TRIAL_ITERATIONS),
-        )
+# Incomplete data only start from the solution that has zeros in the gaps.
+_FOR_A_START = Accuracy(0.03, 10)
 
 
 class Solver:
@@ -48,8 +31,8 @@ class Solver:
     ) -> None:
         self.data, self.regression, self.accuracy = data, regression, accuracy
         self.everyone = np.ones((1, data.n_samples), dtype=bool)
-        self._loads = starting_loads(data, random)
-        self._bases: dict[float, Basis] = {}
+        self._sketch = sketch(data, random)
+        self._starts: dict[tuple[float, Condensed | None], Start] = {}
         self._grams = None
         if (
             isinstance(data, CompleteData)
@@ -62,14 +45,19 @@ class Solver:
         """Fit all samples to full accuracy."""
         if self._grams and alpha in self._grams:
             loads = self.data.load(self.data.combine(self._grams.leading(alpha, _STARTS)))
-            self._bases[alpha] = Basis.from_loads(self.regression.smoother(alpha), loads)
+            self._starts[alpha, None] = Start(
+                Basis.from_loads(self.regression.smoother(alpha), loads)
+            )
         return self._solve(alpha, self.everyone, self.accuracy, penalty_weights)
 
-    def trial(self, alpha: float, train: BoolArray) -> Candidate:
+    def trial(
+        self, alpha: float, train: BoolArray, condensed: Condensed | None = None
+    ) -> Candidate:
         """Fit some training sets well enough to compare them."""
         if self._grams:
             return self._grams.trial(alpha, train)
-        return self._solve(alpha, train, self.accuracy.for_trials, None)
+        accuracy = self.accuracy.for_trials(isinstance(self.data, CompleteData))
+        return self._solve(alpha, train, accuracy, None, condensed)
 
     def deflate(
         self, scores: FloatArray, values: FloatArray, alpha: float | None, project: bool
@@ -79,24 +67,35 @@ class Solver:
             self._grams.project(scores)
         elif self._grams:
             self._grams.deflate(scores, values, alpha if self.accuracy.tol <= 1e-7 else None)
+        self._starts = {
+            key: each.deflated(self.data, scores, values) for key, each in self._starts.items()
+        }
         self.data.deflate(scores, values)
 
     def _solve(
-        self, alpha: float, train: BoolArray, accuracy: Accuracy, weights: FloatArray | None
+        self,
+        alpha: float,
+        train: BoolArray,
+        accuracy: Accuracy,
+        weights: FloatArray | None,
+        condensed: Condensed | None = None,
     ) -> Candidate:
-        smoother = self.regression.smoother(alpha, weights)
-        basis = self._bases.get(alpha) if weights is None else None
-        basis = basis or Basis.from_loads(smoother, self._loads)
-        complete = isinstance(self.data, CompleteData)
-        # Incomplete data only start from the solution that has zeros in the gaps.
-        tol, max_iter = (accuracy.tol, accuracy.max_iter) if complete else (0.03, 10)
-        candidate, basis = leading(self.data, smoother, basis, train, tol, max_iter)
+        data = self.data.at_points() if condensed else self.data
+        smoother = (
+            condensed.smoother(alpha) if condensed else self.regression.smoother(alpha, weights)
+        )
+        start = self._starts.get((alpha, condensed)) if weights is None else None
+        start = start or Start(Basis.from_loads(smoother, data.load(self._sketch)))
+        complete = isinstance(data, CompleteData)
+        candidate, start = leading(
+            data, smoother, start, train, accuracy if complete else _FOR_A_START
+        )
         if weights is None:
-            self._bases[alpha] = basis
+            self._starts[alpha, condensed] = start
         if complete:
             return candidate
-        gram, start = self.regression.gram, candidate.projections
-        return ascend(self.data, smoother, gram, start, train, accuracy.tol, accuracy.max_iter)
+        gram, rough = (condensed or self.regression).gram, candidate.projections
+        return ascend(data, smoother, gram, rough, train, accuracy.tol, accuracy.max_iter)
 
     def regression_step(self, scores: FloatArray) -> tuple[Regression, FloatArray]:
         """Return the paper's step 2 for these scores, and its weighted point values X'u."""
@@ -109,10 +108,12 @@ class Solver:
 
     def cross_validate(self, folds: Folds, sizes: Sizes, candidates: FloatArray | None) -> Curve:
         """Apply the paper's K-fold criterion: the mean squared error on held-out samples."""
-        times_tested = folds.test.sum(axis=0)
+        times_tested, condensed = folds.test.sum(axis=0), None
+        if candidates is None and not isinstance(self.data, CompleteData):
+            condensed = condense(self.regression)
 
         def criterion(alpha: float) -> float:
-            gain = np.sum(self.trial(alpha, folds.train).gains * folds.test)
+            gain = np.sum(self.trial(alpha, folds.train, condensed).gains * folds.test)
             return float((times_tested @ sizes.squares - gain) / (times_tested @ sizes.counts))
 
         prepare = self._grams.prepare if self._grams else None

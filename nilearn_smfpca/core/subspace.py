@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.candidate import Candidate, row_dots
-from nilearn_smfpca.core.data import Data
-from nilearn_smfpca.fem.smoother import Smoother
+from nilearn_smfpca.core.candidate import Accuracy, Candidate, row_dots
+from nilearn_smfpca.core.data import CompleteData, Data
+from nilearn_smfpca.fem.smoother import Solves
 from nilearn_smfpca.runtime.threads import slices
 
 _KEPT = 24  # functions carried over a restart, and from one component to the next
 _MAX_SIZE = 72
 _SETS_AT_ONCE = 10
+_CAUTION = 3
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Basis:
     loads: FloatArray
 
     @classmethod
-    def from_loads(cls, smoother: Smoother, loads: FloatArray) -> Basis:
+    def from_loads(cls, smoother: Solves, loads: FloatArray) -> Basis:
         """Start from the solutions for some right-hand sides."""
         return cls(smoother.solve(loads), loads).orthonormal().orthonormal()
 
@@ -48,27 +49,43 @@ class Basis:
         return self.mix((vectors[:, keep] / np.sqrt(values[keep])).T * scale)
 
 
-def starting_loads(data: Data, random: np.random.Generator) -> FloatArray:
+@dataclass(frozen=True)
+class Start:
+    """A basis to start from, and the samples' projections on it if they are known."""
+
+    basis: Basis
+    projections: FloatArray | None = None
+
+    def deflated(self, data: Data, scores: FloatArray, values: FloatArray) -> Start:
+        """Follow X - u v'. Only for complete data does that need no pass over X."""
+        if self.projections is None or not isinstance(data, CompleteData):
+            return Start(self.basis)
+        overlaps = self.basis.functions @ data.load(values[None])[0]
+        return Start(self.basis, self.projections - np.outer(overlaps, scores))
+
+
+def sketch(data: Data, random: np.random.Generator) -> FloatArray:
     """Sketch the leading principal components, which start the basis at every alpha."""
     scores = random.standard_normal((min(_KEPT, data.n_samples // 3 + 2), data.n_samples))
     sharpened = np.linalg.qr(data.dot(data.combine(scores)).T)[0].T
     # Some stay random, or a weak component that only smoothing reveals could be missed.
     n_sharp = len(scores) * 5 // 6
     scores[:n_sharp] = sharpened[:n_sharp]
-    return data.load(data.combine(scores))
+    return data.combine(scores)
 
 
 def leading(
-    data: Data, smoother: Smoother, basis: Basis, train: BoolArray, tol: float, max_iter: int
-) -> tuple[Candidate, Basis]:
-    """Solve for each training set, and return a basis to start the next component from."""
-    space = _Space(data, basis)
+    data: Data, smoother: Solves, start: Start, train: BoolArray, accuracy: Accuracy
+) -> tuple[Candidate, Start]:
+    """Solve for each training set, and return where to start the next component from."""
+    space = _Space(data, start)
     found, n_iter, converged = [], 0, True
     for sets in slices(len(train), _SETS_AT_ONCE):
         active, count = train[sets], 0
-        while len(active) and count < max_iter:
+        while len(active) and count < accuracy.max_iter:
             space.restart_if_full(train[sets])
-            active = active[space.expand(smoother, active) > tol]
+            steps, decay = space.expand(smoother, active)
+            active = active[steps * (decay if accuracy.looks_ahead else 1) > accuracy.tol]
             count += 1
         n_iter, converged = max(n_iter, count), converged and not len(active)
         best = space.top(train[sets], 1)
@@ -80,17 +97,18 @@ def leading(
     energies = data.sum_by_sample(data.evaluate(functions) ** 2)
     penalties = np.maximum(norms - energies.mean(axis=1), 0)
     candidate = Candidate(functions, penalties, projections, energies, n_iter, converged)
-    return candidate, space.basis.mix(space.top(np.ones_like(train[:1]), _KEPT))
+    kept = space.top(np.ones_like(train[:1]), _KEPT)
+    return candidate, Start(space.basis.mix(kept), kept @ space.projections)
 
 
 class _Space:
     """A growing basis, with the samples' projections on it."""
 
-    def __init__(self, data: Data, basis: Basis) -> None:
-        self._data = data
+    def __init__(self, data: Data, start: Start) -> None:
+        self._data, basis, known = data, start.basis, start.projections
         self._store = np.empty((2, _MAX_SIZE + _SETS_AT_ONCE, basis.functions.shape[1]))
         self._put(0, basis)
-        self.projections = data.dot(data.evaluate(basis.functions))
+        self.projections = data.dot(data.evaluate(basis.functions)) if known is None else known
 
     def _put(self, start: int, new: Basis) -> None:
         stop = start + len(new.functions)
@@ -110,8 +128,12 @@ class _Space:
             self._put(0, self.basis.mix(coefficients))
             self.projections = coefficients @ self.projections
 
-    def expand(self, smoother: Smoother, train: BoolArray) -> FloatArray:
-        """Add what one step of the paper's iteration adds; return its relative size."""
+    def expand(self, smoother: Solves, train: BoolArray) -> tuple[FloatArray, float]:
+        """Add what one step of the paper's iteration adds.
+
+        Return its relative sizes, and a cautious guess of the factor by which the next will be
+        smaller: the samples' variance along the new functions, relative to that along the best.
+        """
         scores = self.top(train, 1) @ self.projections * train
         strength = row_dots(scores, scores)
         scores /= np.where(strength > 0, strength, np.inf)[:, None]
@@ -125,10 +147,11 @@ class _Space:
         loads -= known.loads
         change = row_dots(functions, loads)
         change[change < 1e-4 * np.abs(before)] = 0  # rounding errors inside the basis
-        useful = change > 1e-28
+        useful, decay = change > 1e-28, 1.0
         if useful.any():
             new = Basis(functions[useful], loads[useful]).orthonormal()
             self._put(len(self.projections), new)
             added = self._data.dot(self._data.evaluate(new.functions))
             self.projections = np.vstack([self.projections, added])
-        return np.sqrt(change)
+            decay = _CAUTION * np.linalg.norm(added, 2) ** 2 / strength[useful].min()
+        return np.sqrt(change), min(decay, 1.0)

@@ -10,9 +10,8 @@ from sklearn.utils import Bunch, check_random_state
 
 from nilearn_smfpca._checks import SubjectError, check_choice, check_positive
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.candidate import Folds
+from nilearn_smfpca.core.candidate import Accuracy, Folds
 from nilearn_smfpca.core.decompose import Settings
-from nilearn_smfpca.core.solver import Accuracy
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 
 

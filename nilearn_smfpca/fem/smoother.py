@@ -6,6 +6,7 @@ Functions are rows: an array of m functions has shape (m, n_vertices).
 from __future__ import annotations
 
 import copy
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,24 @@ _RESIDUAL_TOLERANCE = 1e-12
 def alpha_for_width(fwhm: FloatArray, density: float) -> FloatArray:
     """Convert a kernel's width to alpha, given the observations per unit area."""
     return density * (fwhm / _KERNEL_FWHM) ** 4
+
+
+class Solves(Protocol):
+    """A smoother at one alpha."""
+
+    def solve(self, loads: FloatArray) -> FloatArray:
+        """Return the function for each load."""
+
+
+class Smoothers(Protocol):
+    """What a search needs of a regression."""
+
+    basis: sparse.csr_array
+    weights: FloatArray
+    gram: sparse.csr_array
+
+    def smoother(self, alpha: float) -> Solves:
+        """Return the inverse of the Gram matrix plus alpha times the penalty."""
 
 
 class Regression:
@@ -112,12 +131,14 @@ class Smoother:
             rounded._factors = self._factors.in_single_precision()
         return rounded
 
-    def solve_with_moment(self, load: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return one f, and a multiple of w times its Laplacian."""
+    def solve_with_moments(
+        self, loads: FloatArray, moment_loads: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return each f, and its moment: a multiple of w times its Laplacian."""
         if self._factors is None:
-            return self.solve(load), np.zeros_like(load)
-        function, moment = self._solve_mixed(load[None])[:, :, 0].T
-        return function, moment
+            return self.solve(loads), np.zeros_like(loads)
+        functions, moments = self._solve_mixed(loads, moment_loads).transpose(1, 2, 0).copy()
+        return functions, moments
 
     @property
     def trace(self) -> float:
@@ -129,10 +150,12 @@ class Smoother:
             self._trace = float(self._factors.inverse_entries() @ self._gram_entries)
         return self._trace
 
-    def _solve_mixed(self, loads: FloatArray) -> FloatArray:
+    def _solve_mixed(self, loads: FloatArray, moment_loads: FloatArray | None = None) -> FloatArray:
         assert self._factors is not None
         rhs = np.zeros((loads.shape[1], 2, len(loads)), loads.dtype)
         rhs[:, 0] = loads.T
+        if moment_loads is not None:
+            rhs[:, 1] = moment_loads.T
         solution = self._factors.solve(rhs)
         if self._system is not None:
             product = self._system @ solution.reshape(-1, len(loads))
@@ -151,6 +174,14 @@ class Smoother:
             self.n_bytes += blocks.nbytes
 
 
+def moment_mass(surface: Surface, penalty_weights: FloatArray | None) -> sparse.csr_array:
+    """Return the mixed system's R0, in units of the mean area of a vertex."""
+    mesh, mass = surface.mesh, surface.mass
+    if penalty_weights is not None:
+        mass = mass_matrix(mesh, np.mean(1 / penalty_weights[mesh.faces], axis=1))
+    return mass / (surface.area / mesh.n_vertices)
+
+
 def _mixed_system(
     regression: Regression, alpha: float, penalty_weights: FloatArray | None
 ) -> FloatArray:
@@ -158,9 +189,7 @@ def _mixed_system(
     surface = regression.surface
     n_vertices = surface.mesh.n_vertices
     unit = surface.area / n_vertices
-    mass = surface.mass
-    if penalty_weights is not None:
-        mass = mass_matrix(surface.mesh, np.mean(1 / penalty_weights[surface.mesh.faces], axis=1))
+    mass = moment_mass(surface, penalty_weights)
     # Beyond these bounds smoothing is nil or total, and only rounding errors would grow.
     # The lower one also makes alpha = 0 interpolate where vertices have no data.
     least = 0.0 if regression.sees_every_vertex else 1e-10 * regression.density * unit
@@ -168,7 +197,7 @@ def _mixed_system(
     blocks = np.empty((mass.nnz, 2, 2))
     blocks[:, 0, 0] = regression.entries
     blocks[:, 0, 1] = blocks[:, 1, 0] = np.sqrt(strength) * surface.stiffness.data
-    blocks[:, 1, 1] = -mass.data / unit
+    blocks[:, 1, 1] = -mass.data
     blocks[surface.diagonal[regression.unseen], 0, 0] = 1
     blocks[surface.diagonal[surface.vertex_areas == 0], 1, 1] = -1
     return blocks

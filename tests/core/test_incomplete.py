@@ -7,13 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from benchmarks.measures import principal_angle
-from nilearn_smfpca import SMFPCA, PointSamples, datasets
-from nilearn_smfpca.core import mean
+from nilearn_smfpca import SMFPCA, PointSamples, cache_info, clear_cache, datasets
 from nilearn_smfpca.core.problem import Problem
-from nilearn_smfpca.core.samples import selection
 from nilearn_smfpca.fem.mesh import Mesh
-from nilearn_smfpca.fem.smoother import Regression
-from nilearn_smfpca.fem.surface import Surface
 from tests import dense
 from tests.dense import assert_same_up_to_sign, flat
 
@@ -239,13 +235,20 @@ def test_bad_points(small):
         SMFPCA(mesh=small.mesh).fit([PointSamples(small.mesh[0], small.X[0]), small.X[1]])
 
 
-def test_reweighted_solves_equal_dense_ones(small, rng):
-    coords, faces = small.mesh
-    weights, loads = rng.random((3, 162)) * (rng.random((3, 162)) < 0.5), rng.normal(size=(3, 162))
-    regression = Regression(
-        Surface.of(Mesh.checked(*small.mesh)), selection(np.ones(162, bool)), weights.mean(0)
-    )
-    found = mean._solve_reweighted(regression, 5.0, weights, loads)
-    for function, own, load in zip(found, weights, loads, strict=True):
-        expected = np.linalg.solve(np.diag(own) + 5 * dense.penalty(coords, faces), load)
-        assert_allclose(function, expected, atol=1e-3 * np.abs(expected).max())
+def test_a_search_on_few_points_equals_that_on_the_mesh(rng, monkeypatch):
+    coords, faces = mesh = dense.sheet(50, 40)
+    patterns = np.array([np.cos(coords[:, 0] / 12), np.sin(coords[:, 1] / 9)])
+    X = []
+    for scores in rng.normal(size=(24, 2)) * [3, 1]:
+        corners = rng.choice(faces, 10)
+        values = (scores @ patterns)[corners].mean(axis=1) + 0.2 * rng.normal(size=10)
+        X.append(PointSamples(coords[corners].mean(axis=1), values))
+    clear_cache()
+    condensed = SMFPCA(2, mesh=mesh, outliers="ignore").fit(X)
+    assert cache_info().factorizations <= 4  # one for the search, then the mean and two components
+    monkeypatch.setattr("nilearn_smfpca.fem.condensed._MOST_PIECES", 0)
+    plain = SMFPCA(2, mesh=mesh, outliers="ignore").fit(X)
+    assert cache_info().factorizations > 6
+    assert_allclose(condensed.components_, plain.components_, atol=1e-6)
+    for ours, theirs in zip(condensed.selection_curves_, plain.selection_curves_, strict=True):
+        assert_allclose(ours.criterion, theirs.criterion, rtol=1e-4)
