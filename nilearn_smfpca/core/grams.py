@@ -9,23 +9,25 @@ component costs next to nothing, so this pays when the samples are few or the co
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.candidate import Candidate, row_dots
 from nilearn_smfpca.core.data import CompleteData
+from nilearn_smfpca.core.eigen import top, top_of_parts
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
-_ROWS_AT_ONCE = 50
+_ROWS_AT_ONCE = 32
 _LARGE = 2**18  # from so many values on, single precision serves: six digits, in half the time
 _MOST_SAMPLES = 600
 _WELL_APART = 2.5  # a ratio of alphas, below which their difference would magnify errors
 
 
-def are_worthwhile(n_samples: int, n_components: int) -> bool:
-    """Compare a solve per sample with what iterations cost for each component."""
-    return n_samples <= min(80 + 40 * n_components, _MOST_SAMPLES)
+def patience(n_samples: int, n_searches: int) -> int | None:
+    """Return how many steps a trial may iterate before a solve per sample is cheaper, if ever."""
+    if not n_searches or n_samples > _MOST_SAMPLES:
+        return None
+    return 0 if n_samples <= 80 + 40 * n_searches else 2 + n_samples // (35 * n_searches)
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,8 @@ class Grams:
     def trial(self, alpha: float, train: BoolArray) -> Candidate:
         """Fit each training set. The functions themselves are never formed."""
         self.prepare([alpha])
-        pair, scores = self._pairs[alpha], np.zeros(train.shape)
-        for own, rows in zip(scores, train, strict=True):
-            own[rows] = _top(pair.fits[rows][:, rows], 1)[0]
+        pair = self._pairs[alpha]
+        scores = top_of_parts(pair.fits, train)
         projections, energies = scores @ pair.fits, row_dots(scores @ pair.energies, scores)
         penalties = np.maximum(row_dots(projections, scores) - energies, 0)
         energies = np.broadcast_to(energies[:, None], projections.shape)
@@ -71,7 +72,7 @@ class Grams:
 
     def leading(self, alpha: float, count: int) -> FloatArray:
         """Return the first few scores of all samples, to start the exact solution from."""
-        return _top(self._pairs[alpha].fits, count)
+        return top(self._pairs[alpha].fits, count)
 
     def deflate(self, scores: FloatArray, values: FloatArray, beta: float | None) -> None:
         """Follow X - u v', before the data do. ``beta`` is any alpha for which v = S X'u."""
@@ -138,11 +139,6 @@ class Grams:
             self._unit**2 * (smoothed @ each.T).astype(float) for each in (left, smoothed)
         )
         return _Pair((fits + fits.T) / 2, energies)
-
-
-def _top(gram: FloatArray, count: int) -> FloatArray:
-    last = max(len(gram) - count, 0), len(gram) - 1
-    return linalg.eigh(gram, subset_by_index=last, check_finite=False)[1].T
 
 
 def _less(gram: FloatArray, u: FloatArray, cross: FloatArray, own: float) -> FloatArray:

@@ -1,12 +1,14 @@
 """Fit the next component at a given alpha, and choose that alpha."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.ascent import ascend
 from nilearn_smfpca.core.candidate import Accuracy, Candidate, Folds
 from nilearn_smfpca.core.data import CompleteData, Data
-from nilearn_smfpca.core.grams import Grams, are_worthwhile
+from nilearn_smfpca.core.grams import Grams, patience
 from nilearn_smfpca.core.search import Curve, gcv, search
 from nilearn_smfpca.core.subspace import Basis, Start, leading, sketch
 from nilearn_smfpca.core.variance import Sizes
@@ -33,13 +35,10 @@ class Solver:
         self.everyone = np.ones((1, data.n_samples), dtype=bool)
         self._sketch = sketch(data, random)
         self._starts: dict[tuple[float, Condensed | None], Start] = {}
-        self._grams = None
-        if (
-            isinstance(data, CompleteData)
-            and n_searches
-            and are_worthwhile(data.n_samples, n_searches)
-        ):
-            self._grams = Grams(data, regression)
+        self._grams, self._patience = None, 0
+        steps = patience(data.n_samples, n_searches)
+        if isinstance(data, CompleteData) and steps is not None:
+            self._grams, self._patience = Grams(data, regression), steps
 
     def fit(self, alpha: float, penalty_weights: FloatArray | None = None) -> Candidate:
         """Fit all samples to full accuracy."""
@@ -54,10 +53,15 @@ class Solver:
         self, alpha: float, train: BoolArray, condensed: Condensed | None = None
     ) -> Candidate:
         """Fit some training sets well enough to compare them."""
-        if self._grams:
-            return self._grams.trial(alpha, train)
         accuracy = self.accuracy.for_trials(isinstance(self.data, CompleteData))
-        return self._solve(alpha, train, accuracy, None, condensed)
+        if not self._grams:
+            return self._solve(alpha, train, accuracy, None, condensed)
+        if self._patience and alpha not in self._grams:
+            found = self._solve(alpha, train, replace(accuracy, max_iter=self._patience), None)
+            if found.converged:
+                return found
+            del self._starts[alpha, None]
+        return self._grams.trial(alpha, train)
 
     def deflate(
         self, scores: FloatArray, values: FloatArray, alpha: float | None, project: bool
@@ -116,7 +120,7 @@ class Solver:
             gain = np.sum(self.trial(alpha, folds.train, condensed).gains * folds.test)
             return float((times_tested @ sizes.squares - gain) / (times_tested @ sizes.counts))
 
-        prepare = self._grams.prepare if self._grams else None
+        prepare = self._grams.prepare if self._grams and not self._patience else None
         return search(criterion, self.regression, candidates, prepare=prepare)
 
     def generalized_cross_validate(self, candidates: FloatArray | None) -> Curve:

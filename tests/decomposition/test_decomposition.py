@@ -211,11 +211,12 @@ def test_the_simulated_cohort_is_recovered():
 )
 @pytest.mark.filterwarnings("ignore:.*at the edge of alphas")
 @pytest.mark.parametrize("large", [0, 10**9])
-def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, options, large):
+@pytest.mark.parametrize("steps", [None, 3])  # never, and only for the widths that converge slowly
+def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, options, large, steps):
     monkeypatch.setattr("nilearn_smfpca.core.grams._LARGE", large)
     small.X[:, :3] = 0
     exact = SMFPCA(5, mesh=small.mesh, **options).fit(small.X)
-    monkeypatch.setattr("nilearn_smfpca.core.solver.are_worthwhile", lambda *counts: False)
+    monkeypatch.setattr("nilearn_smfpca.core.solver.patience", lambda *counts: steps)
     iterated = clone(exact).fit(small.X)
     assert_array_equal(iterated.alpha_, exact.alpha_)
     assert_allclose(iterated.components_, exact.components_, atol=1e-7)
