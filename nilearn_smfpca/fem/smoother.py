@@ -122,7 +122,9 @@ class Smoother:
         """Return the functions f for right-hand sides such as ``Psi' z``."""
         if self._factors is None:
             return loads / self._diagonal
-        return np.ascontiguousarray(self._solve_mixed(loads)[:, 0].T)
+        is_exact = self._system is None
+        solution = self._factors.solve(loads.T[:, None]) if is_exact else self._solve_mixed(loads)
+        return np.ascontiguousarray(solution[:, 0].T)
 
     def in_single_precision(self) -> Smoother:
         """Return a faster copy for many loads in float32, unless the system needs every digit."""

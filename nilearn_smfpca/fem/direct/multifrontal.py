@@ -49,10 +49,14 @@ class Factorization:
         return rounded
 
     def solve(self, rhs: FloatArray) -> FloatArray:
-        """Solve for right-hand sides of shape (n_vertices, 2, n_columns)."""
+        """Solve for right-hand sides of shape (n_vertices, 2, n_columns).
+
+        With 1 in place of 2, the second of each pair is 0, and its unknown is not returned.
+        """
         n_columns, levels = rhs.shape[2], self._plan.levels
         x = np.zeros((self._plan.n_slots, 2 * n_columns), self._factors.dtype)
-        x[self._plan.slot] = rhs.reshape(len(rhs), -1)
+        given = x.reshape(len(x), 2, n_columns)[:, : rhs.shape[1]]
+        given[self._plan.slot] = rhs
         fronts = np.empty((max(len(level.members) for level in levels), 2 * n_columns), x.dtype)
 
         def stacked(batch: Batch, rows: FloatArray) -> FloatArray:
@@ -76,7 +80,7 @@ class Factorization:
                     stacked(batch, fronts[batch.members]),
                     out=stacked(batch, x[batch.slots]),
                 )
-        return x.take(self._plan.slot, axis=0).reshape(rhs.shape)
+        return given[self._plan.slot]
 
     def inverse_entries(self) -> FloatArray:
         """Return the inverse's top-left value in each stored block, from the root down."""
