@@ -93,7 +93,7 @@ class Samples:
     @property
     def on_vertices(self) -> bool:
         """Whether all samples share the points, and these are distinct vertices."""
-        distinct = len(np.unique(self.basis.indices))
+        distinct = np.count_nonzero(np.bincount(self.basis.indices))
         return self.share_points and self.basis.nnz == self.used.sum() == distinct
 
     def only(self, points: BoolArray) -> Samples:

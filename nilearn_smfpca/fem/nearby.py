@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.fem.smoother import Regression, Smoothers, moment_mass
+from nilearn_smfpca.fem.assembly import mass_products
+from nilearn_smfpca.fem.smoother import Regression, Smoothers, compliance
 
 _TOLERANCE = 1e-4
 _MOST_STEPS, _STEPS_THAT_PAY = 200, 30
@@ -30,12 +31,10 @@ def for_penalty_weights(
 
     With the function eliminated, the systems for the moment differ only by their mass matrices.
     """
-    typical = np.exp(np.log(weights).mean(axis=0))
-    smoother, mass = regression.smoother(alpha, typical), moment_mass(regression.surface, typical)
-    excess = [moment_mass(regression.surface, row) - mass for row in weights]
-
-    def difference(moments: FloatArray) -> FloatArray:
-        return np.array([matrix @ row for matrix, row in zip(excess, moments, strict=True)])
+    surface, typical = regression.surface, np.exp(np.log(weights).mean(axis=0))
+    smoother, unit = regression.smoother(alpha, typical), surface.area / surface.mesh.n_vertices
+    excess = compliance(surface, weights) - compliance(surface, typical)
+    difference = mass_products(surface.mesh, excess / unit)
 
     def solve(residuals: FloatArray) -> FloatArray:
         return smoother.solve_with_moments(np.zeros_like(loads), -residuals)[1]

@@ -176,12 +176,9 @@ class Smoother:
             self.n_bytes += blocks.nbytes
 
 
-def moment_mass(surface: Surface, penalty_weights: FloatArray | None) -> sparse.csr_array:
-    """Return the mixed system's R0, in units of the mean area of a vertex."""
-    mesh, mass = surface.mesh, surface.mass
-    if penalty_weights is not None:
-        mass = mass_matrix(mesh, np.mean(1 / penalty_weights[mesh.faces], axis=1))
-    return mass / (surface.area / mesh.n_vertices)
+def compliance(surface: Surface, penalty_weights: FloatArray) -> FloatArray:
+    """Return each triangle's weight in R0, for one row of penalty weights or several."""
+    return np.mean((1 / penalty_weights)[..., surface.mesh.faces.T], axis=-2)
 
 
 def _mixed_system(
@@ -191,7 +188,9 @@ def _mixed_system(
     surface = regression.surface
     n_vertices = surface.mesh.n_vertices
     unit = surface.area / n_vertices
-    mass = moment_mass(surface, penalty_weights)
+    mass = surface.mass
+    if penalty_weights is not None:
+        mass = mass_matrix(surface.mesh, compliance(surface, penalty_weights))
     # Beyond these bounds smoothing is nil or total, and only rounding errors would grow.
     # The lower one also makes alpha = 0 interpolate where vertices have no data.
     least = 0.0 if regression.sees_every_vertex else 1e-10 * regression.density * unit
@@ -199,7 +198,7 @@ def _mixed_system(
     blocks = np.empty((mass.nnz, 2, 2))
     blocks[:, 0, 0] = regression.entries
     blocks[:, 0, 1] = blocks[:, 1, 0] = np.sqrt(strength) * surface.stiffness.data
-    blocks[:, 1, 1] = -mass.data
+    blocks[:, 1, 1] = -mass.data / unit
     blocks[surface.diagonal[regression.unseen], 0, 0] = 1
     blocks[surface.diagonal[surface.vertex_areas == 0], 1, 1] = -1
     return blocks

@@ -12,7 +12,7 @@ from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.fem.surface import Surface
 from tests import dense
 
-SHEET = dense.sheet(14, 12)
+SHEET = (1.7 * dense.sheet(14, 12)[0], dense.sheet(14, 12)[1])
 N = len(SHEET[0])
 
 

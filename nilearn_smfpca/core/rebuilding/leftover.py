@@ -1,6 +1,8 @@
 """What a fit keeps of the variation that its components leave."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -82,8 +84,12 @@ def describe(problem: Problem, result: Decomposition) -> Leftover:
         steps *= pairs
         return [signs[:, part] @ left.T, row_dots(steps, steps), pairs.mean(axis=1) * left.shape[1]]
 
-    parts = parallel_map(measure, slices(len(rows), min(2**20 // len(mean), _MOST_SUBJECTS // 2)))
-    mixtures, steps, pairs = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+    def add_up(parts: Iterable[list[FloatArray]]) -> list[FloatArray]:
+        return reduce(lambda total, part: list(map(np.add, total, part)), parts)
+
+    blocks = slices(len(rows), min(2**18 // len(mean), _MOST_SUBJECTS // 2))
+    halves = [half for half in (blocks[::2], blocks[1::2]) if half]
+    mixtures, steps, pairs = add_up(parallel_map(lambda half: add_up(map(measure, half)), halves))
     usual = np.median(steps[pairs > 0] / pairs[pairs > 0]) if pairs.any() else 0.0
     # Two imagined samples of the usual roughness steady the estimates.
     edge_variances = (steps + 2 * usual) / (pairs + 2) / usual if usual else np.ones(len(heads))

@@ -34,7 +34,8 @@ class Factorization:
         self._factors = np.empty(plan.factor_bytes // 8)  # in one piece, which gets large pages
         self._steps = _share_out(plan, self._factors)
         # Each level gathers its children's updates from the other buffer, whose last value stays 0.
-        buffer, children = _pairs(np.zeros((2, 1 + max(level.size for level in plan.levels), 2)))
+        sizes = [level.size for level in plan.levels]
+        buffer, children = (_pairs(np.zeros((1 + max(sizes[i::2], default=0), 2))) for i in (0, 1))
         for _, steps in self._steps:
             parallel_map(partial(_eliminate, _pairs(blocks), children, buffer), steps)
             buffer, children = children, buffer
