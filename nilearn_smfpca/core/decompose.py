@@ -83,15 +83,11 @@ def decompose(
     report: Callable[[int, Component], None] = lambda index, component: None,
 ) -> Decomposition:
     """Fit the components, and ``report`` each as it is found."""
-    random = np.random.default_rng(settings.seed)
     mean, data = problem.centre(regression, settings.mean_alpha)
-    limit = _component_limit(problem, data, settings.n_components, random)
-    is_kfold = settings.alphas is None and not settings.use_gcv
-    n_searches = limit if isinstance(settings.n_components, int) else min(limit, _TYPICAL_COUNT)
-    _, sizes, solver = together(
+    _, (limit, solver), sizes = together(
         lambda: None if settings.alphas is None else regression.prefetch(settings.alphas[0]),
+        lambda: _limit_and_solver(problem, data, regression, settings),
         lambda: measure(data, regression, problem.samples.on_vertices),
-        lambda: Solver(data, regression, settings.accuracy, random, n_searches * is_kfold),
     )
     shared_points = problem.samples.share_points
 
@@ -149,6 +145,16 @@ def decompose(
         residuals=np.sqrt(np.maximum(left[count - 1], 0) / sizes.counts),
         reproducibility=np.array(replication.figures) if replication else None,
     )
+
+
+def _limit_and_solver(
+    problem: Problem, data: Data, regression: Regression, settings: Settings
+) -> tuple[int, Solver]:
+    random = np.random.default_rng(settings.seed)
+    limit = _component_limit(problem, data, settings.n_components, random)
+    is_kfold = settings.alphas is None and not settings.use_gcv
+    n_searches = limit if isinstance(settings.n_components, int) else min(limit, _TYPICAL_COUNT)
+    return limit, Solver(data, regression, settings.accuracy, random, n_searches * is_kfold)
 
 
 def _component_limit(

@@ -20,14 +20,17 @@ from nilearn_smfpca.runtime.threads import parallel_map, slices
 _ROWS_AT_ONCE = 32
 _LARGE = 2**18  # from so many values on, single precision serves: six digits, in half the time
 _MOST_SAMPLES = 600
+_MOST_VALUES = 2**25  # whose copies may be held beside the bases of an iteration
 _WELL_APART = 2.5  # a ratio of alphas, below which their difference would magnify errors
 
 
-def patience(n_samples: int, n_searches: int) -> int | None:
+def patience(n_samples: int, n_points: int, n_searches: int) -> int | None:
     """Return how many steps a trial may iterate before a solve per sample is cheaper, if ever."""
     if not n_searches or n_samples > _MOST_SAMPLES:
         return None
-    return 0 if n_samples <= 80 + 40 * n_searches else 2 + n_samples // (35 * n_searches)
+    if n_samples <= 80 + 40 * n_searches:
+        return 0
+    return 2 + n_samples // (35 * n_searches) if n_samples * n_points <= _MOST_VALUES else None
 
 
 @dataclass(frozen=True)

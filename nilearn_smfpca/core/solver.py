@@ -36,7 +36,7 @@ class Solver:
         self._sketch = sketch(data, random)
         self._starts: dict[tuple[float, Condensed | None], Start] = {}
         self._grams, self._patience = None, 0
-        steps = patience(data.n_samples, n_searches)
+        steps = patience(data.n_samples, data.basis.shape[0], n_searches)
         if isinstance(data, CompleteData) and steps is not None:
             self._grams, self._patience = Grams(data, regression), steps
 
