@@ -25,8 +25,11 @@ from benchmarks.common import (
     write_cohort,
 )
 from benchmarks.real import FOLDER, STRUCTURES, load
-from nilearn_smfpca import SMFPCA, alpha_grid, bootstrap_components, datasets
+from nilearn_smfpca import SMFPCA, alpha_grid, bootstrap_components, clear_cache, datasets
 from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
+from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.fem.surface import Surface
+from nilearn_smfpca.runtime.threads import parallel_map, threads
 
 RELEASE, ALPHA, REPEATS = "8187473", 100.0, 3
 
@@ -53,6 +56,20 @@ def yardsticks(meshes: dict, path: Path) -> list[float]:
     X = np.load(path)
     model = SMFPCA(mesh=meshes, alpha=ALPHA).fit(X)
     return [algorithm_1(meshes, X), timed(PCA(3).fit, X), timed(bootstrap_components, model, X)]
+
+
+def factorisations(meshes: dict) -> float:
+    """Time what a search of ten widths does before it looks at any data."""
+    mesh, alphas = joined(meshes), alpha_grid(meshes)
+
+    def factorise() -> None:
+        identity = sparse.csr_array(sparse.identity(mesh.n_vertices))
+        with threads(2):
+            regression = Regression(Surface.of(mesh), identity, np.ones(mesh.n_vertices))
+            parallel_map(regression.smoother, alphas)
+
+    clear_cache()
+    return timed(factorise)
 
 
 def cases(folder: Path) -> dict[str, tuple[dict, Path]]:
@@ -115,12 +132,13 @@ def main() -> None:
         zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
         jobs, units, rounds = cases(folder), [], []
         for _ in range(REPEATS):
-            units.append(cold(yardsticks, cortex("32k"), folder / "paper.npy")[0])
+            times = cold(yardsticks, cortex("32k"), folder / "paper.npy")[0]
+            units.append([*times, cold(factorisations, cortex("32k"))[0]])
             rounds.append(
                 [[one_fit(each, *job) for each in (folder, ROOT)] for job in jobs.values()]
             )
             print(rounds[-1], flush=True)
-    unit, pca, bootstrap = np.median(units, axis=0)
+    unit, pca, bootstrap, floor = np.median(units, axis=0)
     rows = []
     for case, runs in zip(jobs, zip(*rounds, strict=True), strict=True):
         old, new = np.median(runs, axis=0)
@@ -136,6 +154,7 @@ def main() -> None:
         )
     others = {
         "Algorithm 1, one component": unit,
+        "Ten factorisations alone": floor,
         "scikit-learn PCA": pca,
         "Bootstrap, 200 resamples": bootstrap,
     }
