@@ -26,8 +26,10 @@ def hide(geometry: Geometry, n_samples: int, share: float | None) -> np.ndarray:
         return random.random((n_samples, mesh.n_vertices)) < 0.1
     centres = random.integers(mesh.n_vertices, size=n_samples)
     graph = mass_matrix(mesh).tocoo()
-    graph.data = np.linalg.norm(mesh.coords[graph.row] - mesh.coords[graph.col], axis=1)
-    distances = csgraph.dijkstra(sparse.csr_matrix(graph), indices=centres)
+    lengths = np.linalg.norm(mesh.coords[graph.row] - mesh.coords[graph.col], axis=1)
+    distances = csgraph.dijkstra(
+        sparse.csr_matrix((lengths, (graph.row, graph.col))), indices=centres
+    )
     return distances <= np.quantile(distances, share, axis=1, keepdims=True)
 
 
