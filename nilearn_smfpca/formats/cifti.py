@@ -24,6 +24,8 @@ def read_cifti(header_class: Any, stream: IO[bytes], head: bytes) -> Maps:
         )
     fixed = header_class(head[: header_class.sizeof_hdr], check=False)
     start, end = fixed.sizeof_hdr + 4, fixed.get_data_offset()
+    if end < start + 16:  # nibabel would go on to read the values as extensions
+        raise FileError("is truncated or damaged: its header leaves no room for CIFTI's part.")
     while start + 16 <= end:  # nibabel would allocate whatever size an extension claims
         stream.seek(start)
         (size,) = struct.unpack(fixed.endianness + "i", stream.read(4))

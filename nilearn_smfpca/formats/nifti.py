@@ -9,7 +9,14 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
 from nilearn_smfpca.formats.cifti import read_cifti
-from nilearn_smfpca.formats.contents import Format, Maps, check_claim, check_not_volume, unfolded
+from nilearn_smfpca.formats.contents import (
+    FileError,
+    Format,
+    Maps,
+    check_claim,
+    check_not_volume,
+    unfolded,
+)
 
 _HEADER_SIZES = {348: Nifti1Header, 540: Nifti2Header}
 
@@ -31,8 +38,9 @@ def read_nifti(path: Path, stream: IO[bytes], head: bytes) -> Maps:
     is_cifti = 3000 <= header["intent_code"] < 3100 or b"<CIFTI" in head
     if not is_cifti:
         check_not_volume(header.get_data_shape())
-    item_size = header.get_data_dtype().itemsize
-    check_claim(path, header.get_data_shape(), item_size, header.get_data_offset())
+    if (dtype := header.get_data_dtype()).kind not in "iuf":
+        raise FileError(f"is damaged, or holds values that are not real numbers ({dtype}).")
+    check_claim(path, header.get_data_shape(), dtype.itemsize, header.get_data_offset())
     if is_cifti:
         return read_cifti(kind, stream, head)
     return unfolded(np.asarray(header.data_from_fileobj(stream)))

@@ -59,14 +59,27 @@ def test_damage_is_reported_or_harmless(tmp_path, rng, kind):
     read(path)
     raw, messages = path.read_bytes(), []
 
-    def attempts():
-        for index in range(120):
-            (altered := tmp_path / f"{index}.{kind}").write_bytes(damaged(raw, rng))
-            try:
-                read(altered)
-            except ValueError as error:
-                messages.append(str(error))
+    def attempt(index):
+        (altered := tmp_path / f"{index}.{kind}").write_bytes(damaged(raw, rng))
+        try:
+            read(altered)
+        except ValueError as error:
+            messages.append(str(error))
 
-    assert peak_bytes(attempts) < 3e7
+    assert max(peak_bytes(attempt, index) for index in range(120)) < 1e7
     assert len(messages) > 10
     assert [each for each in messages if kind not in each and "labels" not in each] == []
+
+
+@pytest.mark.parametrize(
+    ("field", "message"),
+    [(slice(168, 176), "leaves no room"), (slice(12, 14), "not real numbers")],
+    ids=["offset of the values", "type of the values"],
+)
+def test_a_blank_field_in_a_cifti_header_is_named(tmp_path, field, message):
+    write_cifti(path := tmp_path / "a.dscalar.nii", np.full((1, 60), 2.0), np.ones(60, bool))
+    raw = bytearray(path.read_bytes())
+    raw[field] = bytes(len(raw[field]))
+    path.write_bytes(raw)
+    with pytest.raises(ValueError, match=message):
+        as_map(path)
