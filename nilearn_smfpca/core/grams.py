@@ -19,6 +19,7 @@ from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _ROWS_AT_ONCE = 32
 _LARGE = 2**18  # from so many values on, single precision serves: six digits, in half the time
+_MOST_CANCELLATION = 300  # of sums of squares, up to which that leaves the criterion five digits
 _MOST_SAMPLES = 600
 _MOST_VALUES = 2**25  # whose copies may be held beside the bases of an iteration
 _WELL_APART = 2.5  # a ratio of alphas, below which their difference would magnify errors
@@ -44,8 +45,9 @@ class Grams:
 
     def __init__(self, data: CompleteData, regression: Regression) -> None:
         self._data, self._regression = data, regression
-        # A size of the data, to keep their products within the range of single precision.
-        self._unit = float(np.abs(data.left(slice(_ROWS_AT_ONCE))).max()) or 1.0
+        self._is_single = data.n_samples * data.basis.shape[0] > _LARGE
+        self._unit = data.largest_spread or 1.0  # keeps products in the range of single precision
+        self._squares = 0.0  # of the data, when the first pair was built
         self._pairs: dict[float, _Pair] = {}
 
     def __contains__(self, alpha: float) -> bool:
@@ -57,11 +59,19 @@ class Grams:
         if not missing:
             return
         shape = self._data.n_samples, self._data.basis.shape[0]
-        left = np.empty(shape, np.float32 if shape[0] * shape[1] > _LARGE else float)
+        left = np.empty(shape, np.float32 if self._is_single else float)
         for rows in slices(len(left), _ROWS_AT_ONCE):
             np.divide(self._data.left(rows), self._unit, out=left[rows], casting="same_kind")
+        self._squares = self._squares or self._unit**2 * float(np.vdot(left, left))
         pairs = parallel_map(lambda alpha: self._build(alpha, left), missing)
         self._pairs.update(zip(missing, pairs, strict=True))
+
+    def start_again_if_inexact(self, squares_left: float) -> bool:
+        """Go over to double precision if so little is left that rounding errors would show."""
+        is_inexact = self._is_single and self._squares > _MOST_CANCELLATION * squares_left
+        if is_inexact:
+            self._is_single, self._pairs = False, {}
+        return is_inexact
 
     def trial(self, alpha: float, train: BoolArray) -> Candidate:
         """Fit each training set. The functions themselves are never formed."""

@@ -90,7 +90,8 @@ class Replication:
     @cached_property
     def _unit(self) -> float:
         """A size of the data, to keep their products within single precision."""
-        return float(np.abs(self._data.rows(self._rows[:_ROWS_AT_ONCE])).max()) or 1.0
+        blocks = slices(len(self._rows), _ROWS_AT_ONCE)
+        return max(float(np.abs(self._data.rows(self._rows[each])).max()) for each in blocks) or 1.0
 
     def _cosines(self, fits: FloatArray, inner: FloatArray, split: list[IntArray]) -> FloatArray:
         """Return the smallest principal cosine between the halves, for each count."""

@@ -121,7 +121,11 @@ class Solver:
             return float((times_tested @ sizes.squares - gain) / (times_tested @ sizes.counts))
 
         prepare = self._grams.prepare if self._grams and not self._patience else None
-        return search(criterion, self.regression, candidates, prepare=prepare)
+        curve = search(criterion, self.regression, candidates, prepare=prepare)
+        squares_left = curve.values.min() * sizes.counts.sum()
+        if self._grams and self._grams.start_again_if_inexact(squares_left):
+            return search(criterion, self.regression, candidates, prepare=prepare)
+        return curve
 
     def generalized_cross_validate(self, candidates: FloatArray | None) -> Curve:
         """Choose alpha for fixed scores, then update the scores, until the choice repeats.

@@ -222,3 +222,25 @@ def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, opti
     assert_allclose(iterated.components_, exact.components_, atol=1e-7)
     for ours, theirs in zip(iterated.selection_curves_, exact.selection_curves_, strict=True):
         assert_allclose(ours.criterion, theirs.criterion, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e2, 1e4])
+def test_a_dominant_component_does_not_drown_the_later_searches(small, rng, monkeypatch, size):
+    monkeypatch.setattr("nilearn_smfpca.core.grams._LARGE", 0)
+    X = small.X + size * small.X.std() * rng.normal(size=(len(small.X), 1))
+    model = SMFPCA(3, mesh=small.mesh, outliers="ignore").fit(X)
+    monkeypatch.setattr("nilearn_smfpca.core.solver.patience", lambda *counts: None)
+    iterated = clone(model).fit(X)
+    assert_array_equal(model.alpha_, iterated.alpha_)
+    for ours, theirs in zip(model.selection_curves_, iterated.selection_curves_, strict=True):
+        assert_allclose(ours.criterion, theirs.criterion, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_single_precision_does_not_limit_the_unit_of_the_maps(small, monkeypatch, unit):
+    monkeypatch.setattr("nilearn_smfpca.core.grams._LARGE", 0)
+    holed = np.where(small.mesh[0][:, 0] > np.quantile(small.mesh[0][:, 0], 0.9), np.nan, small.X)
+    plain, scaled = (SMFPCA("auto", mesh=small.mesh).fit(each * small.X) for each in (1, unit))
+    assert_array_equal(scaled.alpha_, plain.alpha_)
+    assert_allclose(scaled.reproducibility_, plain.reproducibility_, atol=1e-3)
+    assert_allclose(scaled.impute(unit * holed) / unit, plain.impute(holed), atol=1e-4)

@@ -70,11 +70,12 @@ def describe(problem: Problem, result: Decomposition) -> Leftover:
     rows = np.sort(random.permutation(n_samples)[:_MOST_SUBJECTS])
     signs = random.choice([-1.0, 1.0], (np.clip(n_samples // 4, 1, _MOST_MIXTURES), len(rows)))
     mean, is_unseen = samples.basis @ model.offsets[0], samples.basis.T @ counts == 0
+    unit = problem.columns.spread[samples.used].max() or 1.0  # for the range of single precision
 
     def measure(part: slice) -> list[FloatArray]:
         centred, observed = Samples(samples.values[rows[part]], samples.basis).centred(mean)
         centred -= best_predictors(centred, observed, values, leftover) @ values
-        centred *= observed
+        centred *= observed / unit
         left = (samples.basis.T @ centred.T).astype(np.float32)
         steps = left.take(heads, axis=0) - left.take(tails, axis=0)
         pairs = ~(is_unseen[heads] | is_unseen[tails])[:, None]
@@ -93,7 +94,7 @@ def describe(problem: Problem, result: Decomposition) -> Leftover:
     usual = np.median(steps[pairs > 0] / pairs[pairs > 0]) if pairs.any() else 0.0
     # Two imagined samples of the usual roughness steady the estimates.
     edge_variances = (steps + 2 * usual) / (pairs + 2) / usual if usual else np.ones(len(heads))
-    mixtures /= np.sqrt(len(rows) * (1 - fitted_share))
+    mixtures *= unit / np.sqrt(len(rows) * (1 - fitted_share))
     return Leftover(
         unshrunk, leftover.variance, mixtures.astype(np.float32), edge_variances.astype(np.float32)
     )
