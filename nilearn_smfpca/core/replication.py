@@ -22,6 +22,7 @@ _N_SPLITS, _MOST_SUBJECTS = 30, 800
 # that two halves of pure noise agree.
 _WIDEST = 0.12
 _ROWS_AT_ONCE = 32
+_WIDEST_RANGE = 1e3  # of the variances that are compared, up to which single precision serves
 
 
 class Replication:
@@ -45,6 +46,7 @@ class Replication:
         self.limit = min(smallest - 1, _MOST_TRIED)
         self.figures: list[float] = []
         self._by_alpha: dict[float, FloatArray] = {}
+        self._dtype: type[np.floating] = np.float32
 
     @property
     def count(self) -> int:
@@ -65,6 +67,10 @@ class Replication:
         alpha = next((each for each in self._by_alpha if each / 5 <= alpha <= each * 5), alpha)
         if alpha not in self._by_alpha:
             grams = self._grams(alpha)
+            variances = np.linalg.eigvalsh(grams[1])
+            if self._dtype is np.float32 and variances[-1] > _WIDEST_RANGE * variances[-self.limit]:
+                self._dtype = np.float64
+                grams = self._grams(alpha)
             cosines = parallel_map(lambda split: self._cosines(*grams, split), self._splits)
             self._by_alpha[alpha] = np.mean(cosines, axis=0)
         self.figures.append(float(self._by_alpha[alpha][len(self.figures)]))
@@ -72,7 +78,7 @@ class Replication:
     def _grams(self, alpha: float) -> tuple[FloatArray, FloatArray]:
         """Return X S X', and the L2 inner products of the smoothed maps S X'."""
         smoother, surface = self._regression.smoother(alpha), self._regression.surface
-        loads, smoothed = np.empty((2, len(self._rows), surface.mesh.n_vertices), np.float32)
+        loads, smoothed = np.empty((2, len(self._rows), surface.mesh.n_vertices), self._dtype)
         blocks = slices(len(self._rows), _ROWS_AT_ONCE)
 
         def smooth(block: slice) -> None:
@@ -80,7 +86,7 @@ class Replication:
             loads[block], smoothed[block] = own, smoother.solve(own)
 
         def products(block: slice) -> FloatArray:
-            integrated = surface.integrate(smoothed[block]).astype(np.float32)
+            integrated = surface.integrate(smoothed[block]).astype(self._dtype)
             return np.stack([loads[block] @ smoothed.T, integrated @ smoothed.T])
 
         parallel_map(smooth, blocks)
@@ -103,7 +109,8 @@ class Replication:
             scores = linalg.eigh(gram, subset_by_index=top)[1][:, ::-1]
             overlaps = scores.T @ inner[np.ix_(half, half)] @ scores
             # A triangular factor makes the functions orthonormal, and keeps each first k's span.
-            factor = np.linalg.cholesky(overlaps + 1e-5 * overlaps.max() * np.eye(self.limit))
+            rounding = 1e-5 if self._dtype is np.float32 else 1e-12
+            factor = np.linalg.cholesky(overlaps + rounding * overlaps.max() * np.eye(self.limit))
             bases.append(linalg.solve_triangular(factor, scores.T, lower=True))
         cross = bases[0] @ inner[np.ix_(*split)] @ bases[1].T
         return np.array([linalg.svdvals(cross[:k, :k])[-1] for k in range(1, self.limit + 1)])

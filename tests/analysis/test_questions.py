@@ -168,3 +168,8 @@ def test_matching_undoes_order_and_sign_across_masks_and_counts(brain, rng):
     assert len(match_components(reference, model).order) == 2
     with pytest.raises(ValueError, match="different meshes"):
         match_components(model, SMFPCA(1, mesh=dense.sheet(18, 18), alpha=0).fit(data.X))
+
+
+def test_auto_sees_components_behind_a_dominant_one():
+    data = datasets.make_brainstem(score_sd=(1e4, 5, 3, 2), n_samples=80, noise=0.1)
+    assert SMFPCA("auto", mesh=data.mesh).fit(data.X).n_components_ == 4
