@@ -96,8 +96,9 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         How far off the surface a point may lie, in mesh units. By default 1.5 mean edge
         lengths or 2% of the square root of the area, whichever is more.
     max_memory : float, default=None
-        Gigabytes that the fit may use besides X; by default about 5, or what is available if
-        less. With less, fewer factorisations are held, and a job that cannot fit is refused.
+        Gigabytes that the fit may use besides X; by default about 5, or more if it must,
+        within what is available. With less, fewer factorisations are held, and a job that cannot
+        fit is refused.
     n_jobs : int, default=None
         Threads. None takes as many as BLAS may use (at most 8), and -1 one per core. The
         results do not depend on it.
