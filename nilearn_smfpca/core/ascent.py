@@ -12,8 +12,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.candidate import Candidate, best_scores, row_dots
+from nilearn_smfpca.core.candidate import Candidate, best_scores
 from nilearn_smfpca.core.data import Data
+from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Solves
 
 

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.fem.rows import over_norms
 
 # The criterion's error is about that of the function for incomplete data, and else far smaller.
 _TRIAL_TOLERANCE, _INCOMPLETE_TRIAL_TOLERANCE = 1e-3, 1e-4
@@ -61,14 +60,9 @@ class Folds:
 
 def best_scores(projections: FloatArray, norms: FloatArray) -> FloatArray:
     """Apply the exact step 1: u = x . f / (f . f + alpha g' R0 g), or 0 where f vanishes."""
-    return projections / np.where(norms > 0, norms, np.inf)
+    return over_norms(projections, norms)
 
 
 def error_gain(scores: FloatArray, projections: FloatArray, energies: FloatArray) -> FloatArray:
     """Return |x|^2 - |x - score * f|^2, given x . f and f . f."""
     return scores * (2 * projections - scores * energies)
-
-
-def row_dots(first: FloatArray, second: FloatArray) -> FloatArray:
-    """Return the inner product of each pair of rows."""
-    return np.einsum("ij,ij->i", first, second)

@@ -86,7 +86,7 @@ class CompleteData(Data):
         self._values, self._mean = samples.values, columns.mean
         self._used = samples.used.astype(float)
         self._holes = columns.count < self.n_samples
-        self.largest_spread = float(columns.spread[samples.used].max())
+        self.unit = columns.unit(samples.used)
         # Centring after a product loses as many digits as the mean exceeds the spread.
         self._centre_first = bool(
             self._holes.any() or np.abs(columns.mean).max() > 100 * columns.spread.max()

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.candidate import Candidate, row_dots
+from nilearn_smfpca.core.candidate import Candidate
 from nilearn_smfpca.core.data import CompleteData
 from nilearn_smfpca.core.eigen import top, top_of_parts
+from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
@@ -46,7 +47,6 @@ class Grams:
     def __init__(self, data: CompleteData, regression: Regression) -> None:
         self._data, self._regression = data, regression
         self._is_single = data.n_samples * data.basis.shape[0] > _LARGE
-        self._unit = data.largest_spread or 1.0  # keeps products in the range of single precision
         self._squares = 0.0  # of the data, when the first pair was built
         self._pairs: dict[float, _Pair] = {}
 
@@ -61,8 +61,8 @@ class Grams:
         shape = self._data.n_samples, self._data.basis.shape[0]
         left = np.empty(shape, np.float32 if self._is_single else float)
         for rows in slices(len(left), _ROWS_AT_ONCE):
-            np.divide(self._data.left(rows), self._unit, out=left[rows], casting="same_kind")
-        self._squares = self._squares or self._unit**2 * float(np.vdot(left, left))
+            np.divide(self._data.left(rows), self._data.unit, out=left[rows], casting="same_kind")
+        self._squares = self._squares or self._data.unit**2 * float(np.vdot(left, left))
         pairs = parallel_map(lambda alpha: self._build(alpha, left), missing)
         self._pairs.update(zip(missing, pairs, strict=True))
 
@@ -149,7 +149,7 @@ class Grams:
 
         parallel_map(smooth, slices(len(left), _ROWS_AT_ONCE))
         fits, energies = (
-            self._unit**2 * (smoothed @ each.T).astype(float) for each in (left, smoothed)
+            self._data.unit**2 * (smoothed @ each.T).astype(float) for each in (left, smoothed)
         )
         return _Pair((fits + fits.T) / 2, energies)
 

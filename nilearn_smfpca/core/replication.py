@@ -67,13 +67,16 @@ class Replication:
         alpha = next((each for each in self._by_alpha if each / 5 <= alpha <= each * 5), alpha)
         if alpha not in self._by_alpha:
             grams = self._grams(alpha)
-            variances = np.linalg.eigvalsh(grams[1])
-            if self._dtype is np.float32 and variances[-1] > _WIDEST_RANGE * variances[-self.limit]:
+            if self._dtype is np.float32 and self._is_steep(grams[1]):
                 self._dtype = np.float64
                 grams = self._grams(alpha)
             cosines = parallel_map(lambda split: self._cosines(*grams, split), self._splits)
             self._by_alpha[alpha] = np.mean(cosines, axis=0)
         self.figures.append(float(self._by_alpha[alpha][len(self.figures)]))
+
+    def _is_steep(self, inner: FloatArray) -> bool:
+        variances = np.linalg.eigvalsh(inner)
+        return bool(variances[-1] > _WIDEST_RANGE * variances[-self.limit])
 
     def _grams(self, alpha: float) -> tuple[FloatArray, FloatArray]:
         """Return X S X', and the L2 inner products of the smoothed maps S X'."""

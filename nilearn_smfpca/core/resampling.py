@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from nilearn_smfpca._typing import FloatArray, IntArray
-from nilearn_smfpca.core.candidate import row_dots
 from nilearn_smfpca.core.decompose import Settings, decompose
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.samples import Columns, Samples
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
+from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Smoother
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 

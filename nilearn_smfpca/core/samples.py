@@ -64,6 +64,10 @@ class Columns:
         )
         return cls(count, totals.sum(axis=0) / np.maximum(count, 1), np.nan_to_num(spread))
 
+    def unit(self, points: BoolArray) -> float:
+        """Return a size of the values at some points, to keep products within single precision."""
+        return float(self.spread[points].max()) or 1.0
+
     @property
     def constant(self) -> BoolArray:
         """Columns that several samples observe, all with one value."""

@@ -12,15 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.candidate import Accuracy, Candidate, row_dots
+from nilearn_smfpca.core.candidate import Accuracy, Candidate
 from nilearn_smfpca.core.data import CompleteData, Data
+from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Solves
 from nilearn_smfpca.runtime.threads import slices
 
 _KEPT = 24  # functions carried over a restart, and from one component to the next
 _MAX_SIZE = 72
 _SETS_AT_ONCE = 10
-_CAUTION = 3
+_CAUTION = 3  # a margin on the guessed size of the next step
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from scipy.sparse import csgraph
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.rows import row_dots
 
 
 def geodesic_disc(mesh: Mesh, vertex: int, radius: float) -> BoolArray:
@@ -29,7 +30,7 @@ def geodesic_distances(mesh: Mesh, vertex: int) -> FloatArray:
     ends, apex = ends[order], faces.ravel()[order]
     edge, ray = (mesh.coords[to] - mesh.coords[ends[:, 0]] for to in (ends[:, 1], apex))
     length = np.linalg.norm(edge, axis=1)
-    along = np.einsum("ij,ij->i", ray, edge) / length
+    along = row_dots(ray, edge) / length
     height = np.linalg.norm(np.cross(ray, edge), axis=1) / length
 
     # Unfold two triangles about their shared edge; join their apexes if the line crosses it.

@@ -6,6 +6,7 @@ import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.fem.assembly import mass_products
+from nilearn_smfpca.fem.rows import over_norms, row_dots
 from nilearn_smfpca.fem.smoother import Regression, Smoothers, compliance
 
 _TOLERANCE = 1e-4
@@ -57,26 +58,19 @@ def _conjugate_gradients(
     Return the residuals too, if they became small. A itself is not needed: its product with a step
     is the residual that was solved for.
     """
-
-    def dots(first: FloatArray, second: FloatArray) -> FloatArray:
-        return np.einsum("ij,ij->i", first, second)[:, None]
-
-    def ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
-        return top / np.where(bottom > 0, bottom, np.inf)
-
     solution, direction, product = np.zeros((3, *loads.shape))
-    size: FloatArray = np.zeros((len(loads), 1))
+    size: FloatArray = np.zeros(len(loads))
     residual, first = loads.copy(), None
     for _ in range(n_steps):
         step = solve(residual)
-        last, size = size, dots(step, residual)
+        last, size = size, row_dots(step, residual)
         first = size if first is None else first
         if np.all(size <= _TOLERANCE**2 * first):
             return solution, residual
-        memory = ratio(size, last)
+        memory = over_norms(size, last)[:, None]
         direction = step + memory * direction
         product = residual + difference(step) + memory * product
-        length = ratio(size, dots(direction, product))
+        length = over_norms(size, row_dots(direction, product))[:, None]
         solution += length * direction
         residual -= length * product
     return solution, None

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from nilearn_smfpca._typing import FloatArray, IntArray
-from nilearn_smfpca.core.candidate import row_dots
 from nilearn_smfpca.core.decompose import Decomposition
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.samples import Samples, Values
+from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
@@ -70,7 +70,7 @@ def describe(problem: Problem, result: Decomposition) -> Leftover:
     rows = np.sort(random.permutation(n_samples)[:_MOST_SUBJECTS])
     signs = random.choice([-1.0, 1.0], (np.clip(n_samples // 4, 1, _MOST_MIXTURES), len(rows)))
     mean, is_unseen = samples.basis @ model.offsets[0], samples.basis.T @ counts == 0
-    unit = problem.columns.spread[samples.used].max() or 1.0  # for the range of single precision
+    unit = problem.columns.unit(samples.used)
 
     def measure(part: slice) -> list[FloatArray]:
         centred, observed = Samples(samples.values[rows[part]], samples.basis).centred(mean)

@@ -44,7 +44,7 @@ class Factorization:
         """Return a rounded copy, whose solves take half the time and keep about six digits."""
         rounded = copy.copy(self)
         rounded._factors = self._factors.astype(np.float32)
-        # Many processors are slow on subnormal numbers, which narrow kernels are full of.
+        # Many processors are slow on subnormal numbers, which the factors of narrow kernels hold.
         rounded._factors[np.abs(rounded._factors) < 1e-20] = 0
         rounded._steps = _share_out(self._plan, rounded._factors)
         return rounded

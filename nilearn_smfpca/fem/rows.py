@@ -1,0 +1,15 @@
+"""Arithmetic on several functions at once, one in each row."""
+
+import numpy as np
+
+from nilearn_smfpca._typing import FloatArray
+
+
+def row_dots(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Return the inner product of each pair of rows."""
+    return np.einsum("ij,ij->i", first, second)
+
+
+def over_norms(values: FloatArray, norms: FloatArray) -> FloatArray:
+    """Divide by squared norms, with 0 where a function vanishes."""
+    return values / np.where(norms > 0, norms, np.inf)
