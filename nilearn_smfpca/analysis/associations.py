@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from nilearn_smfpca._checks import check_positive, listed
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import scores_by_row
 from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
-from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of
+from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of, is_numeric
+from nilearn_smfpca.inputs.meaning import without_codes
 from nilearn_smfpca.runtime.threads import slices
 
 _VALUES_AT_ONCE = 2**21
@@ -89,10 +91,16 @@ def associate_scores(
         raise ValueError(
             f"{cause}, so there is nothing to test. Name a column it did not adjust for."
         )
-    for names, what in ((variables, "tested"), (nuisance, "adjust"), (family_column, "groups")):
-        columns_of(cohort, names, what)
+    asked = {"tested": variables, "adjust": nuisance, "groups": family_column}
+    columns = {
+        n: c for what, names in asked.items() for n, c in columns_of(cohort, names, what).items()
+    }
+    for name in dict.fromkeys([*variables, *nuisance]):
+        if is_numeric(columns[name]):
+            columns[name] = without_codes(columns[name], partial(_warn_about, name))
 
     scores, is_excluded = scores_by_row(model, cohort)
+    cohort = pd.DataFrame(columns)
     is_complete = cohort[nuisance + family_column].notna().all(axis=1).to_numpy()
     usable = ~is_excluded & is_complete & np.isfinite(scores).all(axis=1)
     table, scores = cohort[usable], scores[usable]
@@ -119,6 +127,10 @@ def associate_scores(
     effects = pd.concat(results).sort_values("component", kind="stable", ignore_index=True)
     effects.attrs = {"adjust": nuisance, "groups": groups, "n_permutations": n_permutations}
     return effects
+
+
+def _warn_about(name: str, text: str) -> None:
+    warnings.warn(f"In {name!r}, {text}", stacklevel=4)
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,15 @@
 """Recognise a model's training subjects in the data that an analysis is given."""
 
-from contextlib import suppress
-
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.decomposition.estimator import SMFPCA, cohort_of, record_of
+from nilearn_smfpca.decomposition.record import Fit
 from nilearn_smfpca.decomposition.scoring import score_cohort
 from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.inputs.ids import locate, subject_of_rows
 from nilearn_smfpca.inputs.table import data_columns
 
 
@@ -38,29 +37,35 @@ def training_rows(model: SMFPCA, cohort: Cohort) -> IntArray:
 def scores_by_row(model: SMFPCA, table: pd.DataFrame) -> tuple[FloatArray, BoolArray]:
     """Return each row's scores (NaN if it has none), and whether the model excluded it."""
     fit = record_of(model)
-    ids = fit.subjects.ids if fit.subjects else pd.RangeIndex(len(fit.scores_))
-    has_ids = not ids.equals(pd.RangeIndex(len(ids)))
-    rows = ids.get_indexer(table.index) if ids.is_unique else np.full(len(table), -1)
+    index, ids = fit.identities
     if data_columns(table):
         cohort, given = cohort_of(model, table), Bunch(**model.get_params(deep=False))
         scored = score_cohort(fit, cohort, given, False, allow_empty=True, is_lenient=True)
-        if not has_ids and not fit.included.all():
-            rows = np.full(len(table), -1)
-            with suppress(ValueError):  # they are other subjects, of whom none was excluded
-                rows = training_rows(model, cohort)
         scores = np.where(scored.counts[:, None] > 0, scored.scores, np.nan)
-    else:
-        if not has_ids and len(table) == len(ids) and np.any(rows < 0):
-            rows = np.arange(len(ids))
-        if (
-            np.all(rows < 0)
-            or table.index.has_duplicates
-            or (not has_ids and len(table) != len(ids))
-        ):
-            raise ValueError(
-                f"The table has no maps, and its index ({listed(list(table.index), most=3)}) does "
-                f"not match the model's subjects ({listed(list(ids), most=3)}). Index it "
-                "by their ids."
+        rows = _recognised(fit, scored.scores)
+        if ids is not None and cohort.stated_ids is not None:
+            by_id = locate(cohort.stated_ids, ids)
+            is_same = np.isclose(
+                scored.scores, fit.scores_[by_id], rtol=1e-3, atol=1e-3 * fit.score_sd
             )
+            rows = np.where((by_id >= 0) & is_same.all(axis=1), by_id, rows)
+    else:
+        rows = subject_of_rows(table, index, ids, "the table")
         scores = np.where(rows[:, None] >= 0, fit.scores_[rows], np.nan)
     return scores, (rows >= 0) & ~fit.included[rows]
+
+
+def _recognised(fit: Fit, scores: FloatArray) -> IntArray:
+    """Find the excluded subjects among some scores, and give -1 for all others.
+
+    Another cohort may reuse their ids, and a copy shares its scores with one who was kept.
+    """
+    rows, usual = np.full(len(scores), -1), np.abs(fit.scores_[fit.included]).mean(axis=0)
+    for subject in np.flatnonzero(~fit.included):
+        own = fit.scores_[subject]
+        is_same, is_twin = (
+            np.isclose(each, own, rtol=1e-5, atol=1e-5 * usual).all(axis=1)
+            for each in (scores, fit.scores_[fit.included])
+        )
+        rows[np.flatnonzero(is_same)[is_twin.sum() :]] = subject
+    return rows

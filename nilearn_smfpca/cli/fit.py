@@ -16,12 +16,13 @@ from nilearn_smfpca.analysis.saving import save_model
 from nilearn_smfpca.analysis.writing import save_surface_image
 from nilearn_smfpca.cli import common
 from nilearn_smfpca.decomposition.estimator import SMFPCA
+from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.formats.records import read_records
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of
 from nilearn_smfpca.inputs.geometry import as_geometry
-from nilearn_smfpca.inputs.table import DATA_COLUMNS, load_cohort
+from nilearn_smfpca.inputs.table import DATA_COLUMNS, find_cohort
 from nilearn_smfpca.plotting.common import pyplot
 
 EXAMPLE = """\
@@ -88,10 +89,11 @@ def run(options: argparse.Namespace) -> int:
             "Give --mesh: a name such as fsaverage5, a file, or a left and a right file."
         )
     geometry = as_geometry(mesh).narrowed_to(set(patterns) & set(SIDES))
-    cohort = load_cohort(table, patterns, id_column=options.id_column)
-    cohort = cohort.astype(
-        dict.fromkeys(columns_of(cohort, options.categorical, "--categorical"), "category")
-    )
+    cohort = find_cohort(table, patterns, options.id_column, options.categorical)
+    for name in ("adjust", "test", "covariates", "categorical"):
+        columns = columns_of(cohort, getattr(options, name), f"--{name}")
+        setattr(options, name, [find_heading(each, cohort.columns) for each in columns])
+    cohort = cohort.astype(dict.fromkeys(options.categorical, "category"))
     _check_columns(cohort, options)
     if (atlas := common.one_or_pair(options.atlas, "--atlas")) is not None:
         region_values(read_atlas(atlas, options.labels), None, geometry)
@@ -123,7 +125,8 @@ def _patterns(options: argparse.Namespace, table: Path) -> dict[str, str]:
         raise ValueError("Give --maps, or --left and --right, not both.")
     if options.maps or sides:
         return sides or {"map": options.maps}
-    if own := [name for name in ("map", *SIDES) if name in read_records(table)]:
+    headings = read_records(table).columns
+    if own := [name for name in ("map", *SIDES) if find_heading(name, headings)]:
         return {name: f"{{{name}}}" for name in own}
     raise ValueError(f"{table} has no column 'map'. Give --maps PATTERN, or --left and --right.")
 

@@ -22,8 +22,8 @@ from nilearn_smfpca.connectivity.scans import derivatives_root, find_scans
 from nilearn_smfpca.connectivity.strategies import STRATEGIES
 from nilearn_smfpca.connectivity.subject import code_version, input_stamps
 from nilearn_smfpca.formats.files import file_stamp
-from nilearn_smfpca.formats.records import read_records, typed
 from nilearn_smfpca.formats.sides import SIDES
+from nilearn_smfpca.inputs.meaning import typed
 from nilearn_smfpca.inputs.table import by_id
 from nilearn_smfpca.inputs.templates import FSLR, is_template
 from nilearn_smfpca.runtime.progress import progress_bar
@@ -45,7 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_shared_arguments(parser)
     add("--task", default="rest", help="default: rest")
     add("--space", help="default: fsaverage5, or else fsLR. The mesh follows it")
-    add("--filter", nargs="+", default=[], metavar="KEY=VALUE", help="other entities, as in ses=1")
+    entities = "other entities, as in ses=1, or run=1,2 for either"
+    add("--filter", nargs="+", default=[], action="extend", metavar="KEY=VALUE", help=entities)
     strategies = f"{', '.join(STRATEGIES)}, none, all, or columns' names. Default: scrubbing"
     add("--confounds", nargs="+", default=["scrubbing"], metavar="NAME", help=strategies)
     add("--high-pass", type=float, metavar="HZ", help="a filter, besides the strategy's cosines")
@@ -117,7 +118,7 @@ def _settings(options: argparse.Namespace, root: Path) -> dict[str, Any]:
         raise ValueError(f"--filter takes KEY=VALUE, as in ses=1; got {options.filter}.")
     space = options.space
     if space is None:
-        wanted = {"task": options.task, "space": "fsaverage5"}
+        wanted = {"task": [options.task], "space": ["fsaverage5"]}
         space = (
             "fsaverage5"
             if any(find_scans(each, wanted)[0] for each in root.glob("sub-*"))
@@ -128,12 +129,15 @@ def _settings(options: argparse.Namespace, root: Path) -> dict[str, Any]:
         raise ValueError(f"No mesh is known for the space {space!r}. Give its files as --mesh.")
     named = {"seed": options.seed, "atlas": options.atlas, "mask": options.mask, "mesh": mesh}
     named["labels"] = options.labels and [options.labels]
-    for name, values in named.items():
-        named[name] = values and [
-            os.path.abspath(each) if os.path.isfile(each) else each for each in values
+    for name, words in named.items():
+        named[name] = words and [
+            os.path.abspath(each) if os.path.isfile(each) else each for each in words
         ]
     plain = ("hemi", "radius", "task", "confounds", "high_pass", "low_pass", "t_r")
-    filters = dict(each.split("=", 1) for each in options.filter)
+    values: dict[str, list[str]] = {}
+    for key, _, text in (each.partition("=") for each in options.filter):
+        values.setdefault(key, []).extend(text.split(","))
+    filters = {key: each[0] if len(each) == 1 else each for key, each in values.items()}
     return {
         **named,
         **{name: getattr(options, name) for name in plain},
@@ -245,8 +249,8 @@ def _covariates(path: Path | None, root: Path) -> pd.DataFrame:
     if path is None and not (root / common.TABLE).exists():
         return pd.DataFrame()
     path = path or root / common.TABLE
-    table = by_id(read_records(path), None, is_file=True)
-    covariates = typed(table.drop(columns=table.index.name), path)
+    table = by_id(path, None)
+    covariates = typed(table.drop(columns=table.index.name), path, warnings.warn)
     return covariates.rename(lambda each: "sub-" + each.removeprefix("sub-")).drop(
         columns="map", errors="ignore"
     )

@@ -18,6 +18,7 @@ from nilearn_smfpca.runtime.threads import slices
 # least this share of its variation, which also covers text files of eight digits.
 _LEAST_ROUNDING, _ROUNDING_MARGIN = 1e-8, 4
 _FRAMES_IN_CACHE = 128
+LEAST_FRAMES = 3
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Cleaner:
     ) -> None:
         self.filters = cleaning.filters
         self._filter = _checked_filter(cleaning, t_r, kept) if cleaning.filters else None
-        if len(kept) < 3:
+        if len(kept) < LEAST_FRAMES:
             raise ValueError(f"Too few frames: {len(kept)} are kept. Leave this run out.")
         self._span = slice(kept[0], kept[-1] + 1)
         self._kept = kept - kept[0]

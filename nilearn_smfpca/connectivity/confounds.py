@@ -1,6 +1,7 @@
 """Turn confounds, censoring and a seed's series into plain arrays."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,17 @@ import pandas as pd
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.connectivity.correlation import has_signal
 from nilearn_smfpca.formats.tables import read_table
+
+NOT_STEADY = re.compile("non.?steady.?state", re.IGNORECASE)  # fMRIPrep's marks of dummy frames
+
+
+def steady_frames(table: pd.DataFrame, kept: IntArray | None) -> IntArray | None:
+    """Drop, from the frames to keep, those that a table of confounds marks as not steady."""
+    marks = table.loc[:, [bool(NOT_STEADY.match(str(name))) for name in table]]
+    if not (is_marked := (marks > 0).any(axis=1).to_numpy()).any():
+        return kept
+    kept = np.arange(len(table)) if kept is None else np.asarray(kept, dtype=int)
+    return kept[~is_marked[kept]]
 
 
 def load_confounds(
@@ -23,7 +35,7 @@ def load_confounds(
     if confounds is None:
         return np.empty((n_frames, 0))
     kept = np.arange(n_frames) if kept is None else kept
-    name, table = _per_frame(confounds, "The confounds", n_frames)
+    name, table = per_frame(confounds, "The confounds", n_frames)
     on_kept = table.iloc[kept].to_numpy()
     # A derivative has no first value; nilearn's fMRIPrep loader repeats the next one too.
     is_leading = np.cumsum(~np.isnan(on_kept), axis=0) == 0
@@ -46,7 +58,7 @@ def load_confounds(
 
 def load_seed_series(series: Any, n_frames: int, kept: IntArray) -> FloatArray:
     """Return a seed's series that the user computed."""
-    name, table = _per_frame(series, "The values of seed_series", n_frames)
+    name, table = per_frame(series, "The values of seed_series", n_frames)
     table = table.drop(columns=["", "Unnamed: 0"], errors="ignore") if table.shape[1] > 1 else table
     if table.shape[1] != 1:
         raise ValueError(
@@ -59,11 +71,18 @@ def load_seed_series(series: Any, n_frames: int, kept: IntArray) -> FloatArray:
     return values
 
 
-def _per_frame(source: Any, name: str, n_frames: int) -> tuple[str, pd.DataFrame]:
+def as_table(source: Any) -> pd.DataFrame:
+    """Read a file of numbers, or wrap an array."""
+    if isinstance(source, str | os.PathLike):
+        return read_table(source)
+    return source if isinstance(source, pd.DataFrame) else pd.DataFrame(source)
+
+
+def per_frame(source: Any, name: str, n_frames: int) -> tuple[str, pd.DataFrame]:
     """Return a name for messages, and a table of numbers with a row for each frame."""
-    is_file = isinstance(source, str | os.PathLike)
-    name = f"{name} in {source}" if is_file else name
-    table = read_table(source) if is_file else pd.DataFrame(source)
+    table = as_table(source)
+    if "file" in table.attrs:
+        name = f"{name} in {table.attrs['file']}"
     if len(table) != n_frames:
         raise ValueError(
             f"{name} have {len(table)} rows but the run has {n_frames} frames. Give one row per "

@@ -7,17 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nilearn_smfpca._checks import listed
-from nilearn_smfpca._typing import BoolArray, PathLike
+from nilearn_smfpca._typing import IntArray, PathLike
+from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES
+from nilearn_smfpca.connectivity.confounds import NOT_STEADY, steady_frames
 from nilearn_smfpca.connectivity.runs import Run
-from nilearn_smfpca.connectivity.scans import Scan, derivatives_root, find_scans, join
+from nilearn_smfpca.connectivity.scans import Scan, derivatives_root, find_scans, has_value, join
 from nilearn_smfpca.connectivity.strategies import STRATEGIES, apply_strategy
-from nilearn_smfpca.formats.files import read_maps_file
+from nilearn_smfpca.connectivity.xcpd import lacks_its_outliers, real_frames
+from nilearn_smfpca.formats.cells import find_heading
+from nilearn_smfpca.formats.records import read_lines
 from nilearn_smfpca.formats.sidecars import sidecar_t_r
 from nilearn_smfpca.formats.tables import read_table
 
 _MANY_CONFOUNDS = 40
+_CONFOUNDS_FILES = ("desc-confounds_timeseries", "desc-confounds_regressors", "bold_confounds")
 
 
 def runs_from_fmriprep(
@@ -45,12 +51,13 @@ def runs_from_fmriprep(
     subjects : list of str, default=None
         The subjects to take, with or without "sub-". By default all.
     filters : dict, default=None
-        Other entities that the names must have, such as ``{"ses": "1", "den": "91k"}``.
+        Other entities that the names must have, such as ``{"run": [1, 2], "den": "91k"}``.
     confounds : str, list of str, dict or None, default="all"
         One of nilearn's strategies ("simple", "scrubbing" or "compcor"); the arguments for
         its ``load_confounds`` or ``load_confounds_strategy``; the named columns; none; or
         "all" columns, which are far more than should be regressed out together. XCP-D's
-        series are denoised already, so they only get their censoring.
+        series are denoised already, so they only get their censoring. Frames that fMRIPrep marks
+        as not steady are dropped in any case.
 
     Returns
     -------
@@ -70,30 +77,36 @@ def runs_from_fmriprep(
             f"confounds must be 'all', one of {STRATEGIES}, a list, a dict or None; "
             f"got {confounds!r}."
         )
-    wanted = {"task": task, "space": space, **{k: str(v) for k, v in (filters or {}).items()}}
+    wanted = wanted_entities(task, space, filters)
     present = sorted(path.name for path in root.glob("sub-*") if path.is_dir())
     if subjects is not None:
         labels = [subjects] if isinstance(subjects, str) else subjects
         present = sorted({f"sub-{str(each).removeprefix('sub-')}" for each in labels})
 
     found: dict[str, list[Run]] = defaultdict(list)
-    problems, doubts = [], []
+    problems, doubts, files = [], [], []
+    asked = join({key: "|".join(values) for key, values in wanted.items()})
     for subject in present:
         scans, others = find_scans(root / subject, wanted)
         if not scans:
             instead = f"it has {', '.join(others)}" if others else "it has no surface run at all"
-            problems.append(f"{subject}: no run with {join(wanted)}; {instead}")
+            problems.append(f"{subject}: no run with {asked}; {instead}")
         for scan in scans:
             try:
                 found[subject].append(_run(scan, root, confounds))
             except (ValueError, OSError) as error:
                 problems.append(f"{subject}: {scan.files[0].name}: {error}")
-            if scan.is_denoised and scan.companion("outliers") is None:
-                doubts.append(scan.files[0].name)
+            else:
+                if scan.is_denoised and lacks_its_outliers(scan, root / subject):
+                    doubts.append(scan.files[0].name)
+            files.append(scan.files[0])
     ids = [subject for subject in present if found[subject]]
     reasons = "".join(f"\n- {problem}" for problem in problems)
     if not ids:
         raise ValueError(f"No usable run was found in {root}.{reasons}")
+    for key, values in wanted.items():
+        if idle := [v for v in values if not any(has_value(path, key, [v]) for path in files)]:
+            warnings.warn(f"No run of {listed(present)} has {key}={listed(idle)}.", stacklevel=2)
     if problems:
         gone = ", ".join(subject for subject in present if subject not in ids) or "none"
         warnings.warn(f"Subjects left out: {gone}. What could not be used:{reasons}", stacklevel=2)
@@ -108,41 +121,56 @@ def runs_from_fmriprep(
     return ids, [found[subject] for subject in ids]
 
 
+def wanted_entities(
+    task: str, space: str, filters: Mapping[str, Any] | None
+) -> dict[str, list[str]]:
+    """List the values that each entity may have."""
+    wanted = {}
+    for key, values in {"task": task, "space": space, **(filters or {})}.items():
+        values = values if pd.api.types.is_list_like(values) else [values]
+        wanted[key] = [
+            "none" if value is None else str(value).removeprefix(f"{key}-") for value in values
+        ]
+    return wanted
+
+
 def _run(scan: Scan, root: Path, confounds: Any) -> Run:
     img, t_r = scan.image(), sidecar_t_r(scan.files[0], root)
     if scan.is_denoised:
-        return Run(img, sample_mask=_censoring(scan), t_r=t_r, denoised=True)
-    if confounds is None:
-        return Run(img, t_r=t_r)
-    table = scan.companion("desc-confounds_timeseries") or scan.companion(
-        "desc-confounds_regressors"
-    )
-    if table is None:
-        raise ValueError(
-            f"its confounds file, {scan.name}_desc-confounds_timeseries.tsv, is missing"
-        )
-    if isinstance(confounds, str) and confounds == "all":
-        return Run(img, table, t_r=t_r)
-    if isinstance(confounds, str | Mapping):
-        return Run(img, *apply_strategy(table, confounds), t_r)
-    columns = read_table(table)
-    if absent := [name for name in confounds if name not in columns]:
-        raise ValueError(f"its confounds file has no column {', '.join(absent)}")
-    return Run(img, columns[list(confounds)], t_r=t_r)
+        run = Run(img, sample_mask=real_frames(scan), t_r=t_r, denoised=True)
+    else:
+        run = Run(img, *_confounds(scan, confounds), t_r)
+    if run.sample_mask is not None:
+        kept = np.asarray(run.sample_mask)
+        n_kept = kept.sum() if kept.dtype == bool else len(kept)
+        n_confounds = run.confounds.shape[1] if isinstance(run.confounds, pd.DataFrame) else 0
+        n_frames = len(run.confounds) if isinstance(run.confounds, pd.DataFrame) else np.inf
+        if n_kept < n_confounds + LEAST_FRAMES < n_frames:
+            raise ValueError(
+                f"censoring leaves {n_kept} frames, too few for a map with {n_confounds} confounds"
+            )
+    return run
 
 
-def _censoring(scan: Scan) -> BoolArray | None:
-    """Find the frames to keep. Depending on its mode, XCP-D interpolates or removes outliers."""
-    if (path := scan.companion("outliers")) is None:
-        return None
+def _confounds(scan: Scan, choice: Any) -> tuple[pd.DataFrame | Path | None, IntArray | None]:
+    """Return what is to be regressed out, and the frames to keep."""
+    path = next(filter(None, map(scan.companion, _CONFOUNDS_FILES)), None)
+    if path is None and choice is None:
+        return None, None
+    if path is None:
+        raise ValueError(f"its confounds file, {scan.name}_{_CONFOUNDS_FILES[0]}.tsv, is missing")
+    if choice is None or (isinstance(choice, str) and choice == "all"):
+        has_marks = any(map(NOT_STEADY.search, read_lines(path)[:1]))
+        kept = steady_frames(read_table(path), None) if has_marks else None
+        return None if choice is None else path, kept
     table = read_table(path)
-    keep = np.asarray(table.get("framewise_displacement", table.iloc[:, 0]) == 0)
-    n_frames = next(iter(read_maps_file(scan.files[0]).parts.values())).shape[1]
-    if n_frames not in (len(keep), keep.sum()):
-        raise ValueError(
-            f"it has {n_frames} frames, but {path.name} lists {len(keep)} and keeps {keep.sum()}"
-        )
-    return keep if n_frames == len(keep) else None
+    if isinstance(choice, str | Mapping):
+        columns, kept = apply_strategy(table, path, choice)
+        return columns, steady_frames(table, kept)
+    headings = {name: find_heading(name, table.columns) for name in choice}
+    if absent := [name for name, heading in headings.items() if heading is None]:
+        raise ValueError(f"its confounds file has no column {', '.join(absent)}")
+    return table[list(headings.values())], steady_frames(table, None)
 
 
 def _warn_of_many_confounds(table: Path) -> None:

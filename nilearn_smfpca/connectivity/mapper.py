@@ -23,12 +23,13 @@ from nilearn_smfpca.connectivity.cleaning import Cleaning
 from nilearn_smfpca.connectivity.runs import Run, RunsLike, runs_by_subject
 from nilearn_smfpca.connectivity.seeds import Seed, SeedLike, SeedOptions, find_seed
 from nilearn_smfpca.connectivity.subject import Job, process, seed_maps
+from nilearn_smfpca.formats.contents import Maps
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas
 from nilearn_smfpca.inputs.cohort import check_same_mesh
 from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.inputs.geometry import NO_MESH, MeshLike, as_geometry, side_of_source
-from nilearn_smfpca.inputs.images import MapLike, read_maps
+from nilearn_smfpca.inputs.images import MapLike, first_file, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
 from nilearn_smfpca.inputs.table import data_columns, ids_of
 from nilearn_smfpca.runtime.progress import progress_bar
@@ -61,7 +62,8 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         vertex index counts within that hemisphere.
     radius : float, default=None
         The geodesic radius around the seed vertex, or the one nearest to the coordinate, in
-        mesh units.
+        mesh units. A coordinate inside a subcortical structure of CIFTI runs takes the voxels
+        within that radius.
     max_distance : float, default=None
         How far a coordinate may lie from that vertex. By default as for :class:`SMFPCA`,
         which is 8 mm on a whole cortex.
@@ -175,7 +177,12 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
 
         self._geometry, self._inside = geometry, mask_on(mask, geometry)
         self._columns = None if X is None else _table_columns(X)
-        self._seed = self._find_seeds({None: self.seed})[None]
+        seed = self._find_seeds({None: self.seed})[None]
+        if seed is not None and seed.sphere is not None and first is not None:
+            with about(runs_by_subject(X)[0][0]):
+                has_voxels = not isinstance(first, Mapping) and ".gii" not in first_file(first)
+                seed = seed.placed_in(read_maps(first) if has_voxels else Maps({}))
+        self._seed = seed
         self._mesh_from_images = self.mesh is None and isinstance(first, SurfaceImage)
         return self
 

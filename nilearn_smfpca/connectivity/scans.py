@@ -3,19 +3,31 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
+from typing import TypeAlias
 
-from nilearn_smfpca.formats.sidecars import entities_of
+from nilearn_smfpca.formats.files import file_stamp, read_maps_file
+from nilearn_smfpca.formats.sidecars import entities_of, sidecar_value, visible
 
 # Before 20.1, GIFTI names ended in the hemisphere, without a suffix.
-_SERIES = re.compile(r"sub-[^.]+(_bold\.dtseries\.nii|(_bold|_hemi-[LR])\.func\.gii(\.gz)?)")
+_SERIES = re.compile(
+    r"sub-[^.]+(_(bold|preproc)\.dtseries\.nii|(_bold|_hemi-[LR])\.func\.gii(\.gz)?)"
+)
 _PIPELINES = ("fmriprep", "xcp_d", "xcpd", "nibabies")
-# These tell apart the outputs of one scan.
-_VERSIONS = ("hemi", "space", "den", "res", "desc", "variant", "echo", "part")
+# These tell acquisitions apart. Any other entity, such as rec or desc, names a version of one.
+_ACQUISITION = ("sub", "ses", "task", "acq", "ce", "dir", "run")
+# Of those others, a table shares these with its series, if it has them.
+_SOURCE = ("echo", "part", "rec")
 _DENOISED = ("denoised", "residual", "interpolated", "denoisedSmoothed", "residualSmoothed")
 _FSAVERAGE = {"3k": "fsaverage4", "10k": "fsaverage5", "41k": "fsaverage6"}
+# The names that fMRIPrep 1.x gave to the spaces of its CIFTI files, and their numbers of vertices.
+_CIFTI_VARIANTS = {"space1": ("fsaverage5", 10242), "space2": ("fsaverage6", 40962)}
+
+Wanted: TypeAlias = Mapping[str, Collection[str]]  # the values that each entity may have
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,7 @@ class Scan:
     @property
     def name(self) -> str:
         """The entities that identify the acquisition."""
-        return join(entities_of(self.files[0], _VERSIONS))
+        return join({k: v for k, v in entities_of(self.files[0]).items() if k in _ACQUISITION})
 
     @property
     def is_denoised(self) -> bool:
@@ -51,9 +63,9 @@ class Scan:
         own = _entities(image).items()
         tables = [
             path
-            for path in sorted(image.parent.glob(f"*_{ending}.tsv"))
+            for path in visible(image.parent, f"*_{ending}.tsv")
             if _identity(path) == _identity(image)
-            and {(k, v) for k, v in _entities(path).items() if k in ("echo", "part")} <= own
+            and {(k, v) for k, v in _entities(path).items() if k in _SOURCE} <= own
         ]
         return max(tables, key=lambda path: len(entities_of(path)), default=None)
 
@@ -71,16 +83,14 @@ def derivatives_root(folder: Path) -> Path:
     return known[0]
 
 
-def find_scans(subject: Path, wanted: Mapping[str, str]) -> tuple[list[Scan], list[str]]:
+def find_scans(subject: Path, wanted: Wanted) -> tuple[list[Scan], list[str]]:
     """Group a subject's matching files by scan, and list what else it has."""
-    wanted = {key: _plain(key, value) for key, value in wanted.items()}
     groups, others = defaultdict(list), set()
     for path in sorted({path.name: path for path in _series_files(subject, set())}.values()):
-        entities = _entities(path)
-        if wanted.items() <= entities.items() or wanted.items() <= entities_of(path).items():
+        if all(has_value(path, key, values) for key, values in wanted.items()):
             groups[_identity(path)].append(path)
         else:
-            others.add(join({key: entities.get(key, "none") for key in wanted}))
+            others.add(join({key: _entities(path).get(key, "none") for key in wanted}))
     scans = {identity: Scan(_one_version(files)) for identity, files in groups.items()}
     # XCP-D also writes the concatenation of a task's runs and directions.
     single = [
@@ -89,6 +99,12 @@ def find_scans(subject: Path, wanted: Mapping[str, str]) -> tuple[list[Scan], li
         if not (scan.is_denoised and any(_concatenates(identity, other) for other in scans))
     ]
     return single, sorted(others)
+
+
+def has_value(path: Path, key: str, values: Collection[str]) -> bool:
+    """Tell whether a file's entity is among some values, in either spelling."""
+    own = {_entities(path).get(key, "none"), _plain(key, entities_of(path).get(key, ""))}
+    return any(_plain(key, value) in own for value in values)
 
 
 def join(entities: Mapping[str, str]) -> str:
@@ -115,15 +131,33 @@ def _plain(key: str, value: str) -> str:
 def _entities(path: Path) -> dict[str, str]:
     """Read the entities, spelt the same whichever release wrote them."""
     entities = {key: _plain(key, value) for key, value in entities_of(path).items()}
-    if path.name.endswith(".dtseries.nii"):
-        entities.setdefault("space", "fsLR")
+    if path.name.endswith(".dtseries.nii") and entities.get("space", "cifti") == "cifti":
+        entities["space"] = _cifti_space(path)
     if entities.get("space") == "fsaverage":
         entities["space"] = _FSAVERAGE.get(entities.get("den", ""), "fsaverage")
     return entities
 
 
+def _cifti_space(path: Path) -> str:
+    """Find the mesh of a file from fMRIPrep 1.x, whose name has none, in its sidecar or header."""
+    with suppress(ValueError, OSError):  # a fault is reported if the run is used
+        if (surface := sidecar_value(path, "surface")) in ("fsaverage5", "fsaverage6", "fsLR"):
+            return str(surface)
+        for variant, (space, _) in _CIFTI_VARIANTS.items():
+            if entities_of(path).get("variant") == variant or sidecar_value(path, variant):
+                return space
+        sizes = _hemisphere_sizes(path, file_stamp(path))
+        return next((space for space, size in _CIFTI_VARIANTS.values() if size in sizes), "fsLR")
+    return "fsLR"
+
+
+@lru_cache(maxsize=64)
+def _hemisphere_sizes(path: Path, stamp: object) -> set[int]:
+    return {len(part) for part in read_maps_file(path).parts.values()}
+
+
 def _identity(path: Path) -> frozenset[tuple[str, str]]:
-    return frozenset(item for item in _entities(path).items() if item[0] not in _VERSIONS)
+    return frozenset(item for item in _entities(path).items() if item[0] in _ACQUISITION)
 
 
 def _concatenates(one: frozenset[tuple[str, str]], other: frozenset[tuple[str, str]]) -> bool:
@@ -145,12 +179,12 @@ def _one_version(files: list[Path]) -> list[Path]:
         )
 
     best = [path for path in files if rank(path) == min(map(rank, files))]
-    if (
-        len(versions := {join(dict(sorted(entities_of(path, ["hemi"]).items()))) for path in best})
-        > 1
-    ):
+    versions = {frozenset(entities_of(path, ["hemi"]).items()) for path in best}
+    if len(versions) > 1:
+        key, value = min(frozenset.union(*versions) - frozenset.intersection(*versions))
+        names = sorted(join(dict(sorted(each))) for each in versions)
         raise ValueError(
-            f"One scan has several versions: {', '.join(sorted(versions))}. Choose one with "
-            "filters, such as filters={'den': '91k'}."
+            f"One scan has several versions: {', '.join(names)}. Choose one, as with "
+            f"filters={ {key: value} }."
         )
     return best

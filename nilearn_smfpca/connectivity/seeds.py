@@ -12,7 +12,7 @@ import numpy as np
 
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
-from nilearn_smfpca.connectivity.voxels import AtlasVoxels, structures_named
+from nilearn_smfpca.connectivity.voxels import AtlasVoxels, structures_named, voxels_around
 from nilearn_smfpca.fem.geodesic import geodesic_disc
 from nilearn_smfpca.formats.contents import Maps
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED
@@ -22,6 +22,18 @@ from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike, is_pair, read_map
 from nilearn_smfpca.inputs.points import default_max_distance
 
 SeedLike: TypeAlias = MapLike | int | Sequence[str | float] | Mapping[str, Any]
+_OUTSIDE = "it lies outside the mask, as in the medial wall"
+_DEEPEST = 0.4  # of the mesh's length: no voxel of a brain lies farther from its cortex
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A seed given by its coordinate, which takes voxels where a run has some there."""
+
+    centre: FloatArray
+    radius: float
+    hemi: str | None
+    refusal: str  # why the surface cannot serve, if it cannot
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,18 @@ class Seed:
     vertices: BoolArray
     voxels: FloatArray = field(default_factory=lambda: np.empty((0, 3)))
     structures: tuple[str, ...] = ()
+    sphere: Sphere | None = None
+
+    def placed_in(self, run: Maps) -> "Seed":
+        """Settle whether a coordinate means the run's voxels or the surface."""
+        if (sphere := self.sphere) is None:
+            return self
+        voxels = voxels_around(run, sphere.centre, sphere.radius, sphere.hemi)
+        if len(voxels):
+            return Seed(np.zeros_like(self.vertices), voxels)
+        if sphere.refusal:
+            raise ValueError(sphere.refusal)
+        return replace(self, sphere=None)
 
 
 @dataclass(frozen=True)
@@ -61,8 +85,7 @@ def find_seed(seed: Any, options: SeedOptions, geometry: Geometry, inside: BoolA
     names = list(seed) if isinstance(seed, list | tuple) else [seed]
     is_mask = _is_mask(seed)
     if options.radius is not None and not (is_mask or isinstance(seed, str)):
-        centre = _centre(seed, options, geometry)
-        found = Seed(geodesic_disc(geometry.joined, centre, options.radius))
+        found = _around(seed, options.radius, options, geometry, inside)
     elif options.atlas is not None and not is_mask:
         found = _from_atlas(seed, options.atlas, options.hemi, geometry)
     elif not _is_file(seed) and names and all(structures_named(n, options.hemi) for n in names):
@@ -70,18 +93,21 @@ def find_seed(seed: Any, options: SeedOptions, geometry: Geometry, inside: BoolA
         found = Seed(np.zeros_like(inside), structures=tuple(sorted(structures)))
     else:
         found = _from_mask(seed, options.hemi, geometry)
-    if not ((found.vertices & inside).any() or len(found.voxels) or found.structures):
-        outside = "it lies outside the mask, as in the medial wall"
-        cause = outside if found.vertices.any() else "it has no vertex"
+    if not (
+        (found.vertices & inside).any() or len(found.voxels) or found.structures or found.sphere
+    ):
+        cause = _OUTSIDE if found.vertices.any() else "it has no vertex"
         raise ValueError(f"The seed is empty: {cause}. Choose another seed.")
     return replace(found, vertices=found.vertices & inside)
 
 
-def _centre(seed: Any, options: SeedOptions, geometry: Geometry) -> int:
-    """Find the vertex with an index, which counts within ``hemi``, or nearest to a point."""
+def _around(
+    seed: Any, radius: float, options: SeedOptions, geometry: Geometry, inside: BoolArray
+) -> Seed:
+    """Take a disc around the vertex with an index, which counts within ``hemi``, or a point."""
     candidates = np.flatnonzero(_on_side(geometry, options.hemi))
     if isinstance(seed, Integral) and 0 <= int(seed) < len(candidates):
-        return int(candidates[int(seed)])
+        return Seed(geodesic_disc(geometry.joined, int(candidates[int(seed)]), radius))
     point = np.asarray(seed)
     if point.shape != (3,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
         raise ValueError(
@@ -90,15 +116,21 @@ def _centre(seed: Any, options: SeedOptions, geometry: Geometry) -> int:
         )
     distances = np.linalg.norm(geometry.joined.coords[candidates] - point, axis=1)
     limit = options.max_distance or default_max_distance(geometry.joined)
+    disc, refusal = geodesic_disc(geometry.joined, int(candidates[distances.argmin()]), radius), ""
     if distances.min() > limit:
         surface = f"{options.hemi} hemisphere" if options.hemi in SIDES else "surface"
-        raise ValueError(
+        refusal = (
             f"The seed {tuple(point.tolist())} is far from the {surface}: {distances.min():.3g} "
             f"mesh units away, where the tolerance is {limit:.3g}. Check that it is in the mesh's "
-            "space, or raise max_distance. For a deep seed name a structure of a CIFTI file, or "
-            "give Run(..., seed_series=...)."
+            "space. A subcortical seed needs runs with voxels there, such as CIFTI files. In "
+            "Python, you can also raise max_distance, or give Run(..., seed_series=...)."
         )
-    return int(candidates[distances.argmin()])
+        if distances.min() > _DEEPEST * np.ptp(geometry.joined.coords):
+            raise ValueError(refusal)
+        disc = np.zeros_like(disc)
+    elif not (disc & inside).any():
+        refusal = f"The seed is empty: {_OUTSIDE}. Choose another seed."
+    return Seed(disc, sphere=Sphere(point.astype(float), radius, options.hemi, refusal))
 
 
 def _is_mask(seed: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from nilearn.interfaces.fmriprep import load_confounds, load_confounds_strategy
 
 from nilearn_smfpca._typing import IntArray
-from nilearn_smfpca.formats.tables import read_table
+from nilearn_smfpca.formats.cells import plain
 
 STRATEGIES = ("simple", "scrubbing", "compcor")
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
@@ -18,7 +19,7 @@ _EXPANDED = [*_MOTION, "csf", "white_matter", "global_signal"]
 
 
 def apply_strategy(
-    table: Path, strategy: str | Mapping[str, Any]
+    table: pd.DataFrame, path: Path, strategy: str | Mapping[str, Any]
 ) -> tuple[pd.DataFrame | None, IntArray | None]:
     """Return the confounds and the frames to keep.
 
@@ -27,11 +28,14 @@ def apply_strategy(
     """
     options = {"denoise_strategy": strategy} if isinstance(strategy, str) else dict(strategy)
     load = load_confounds_strategy if "denoise_strategy" in options else load_confounds
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of an emptied run, which we name
         copy = Path(folder, "sub-0_desc-confounds_timeseries.tsv")
-        _with_expansions(read_table(table)).to_csv(copy, sep="\t", index=False, na_rep="n/a")
-        if table.with_suffix(".json").exists():
-            shutil.copyfile(table.with_suffix(".json"), copy.with_suffix(".json"))
+        _with_expansions(table.rename(columns=lambda name: plain(str(name)))).to_csv(
+            copy, sep="\t", index=False, na_rep="n/a"
+        )
+        if path.with_suffix(".json").exists():
+            shutil.copyfile(path.with_suffix(".json"), copy.with_suffix(".json"))
         columns, kept = load(str(Path(folder, "sub-0_bold.dtseries.nii")), **options)
     return (columns if columns is not None and columns.size else None), kept
 

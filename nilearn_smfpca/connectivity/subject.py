@@ -12,8 +12,15 @@ import numpy as np
 from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.connectivity.cleaning import Cleaner, Cleaning
-from nilearn_smfpca.connectivity.confounds import kept_frames, load_confounds, load_seed_series
+from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES, Cleaner, Cleaning
+from nilearn_smfpca.connectivity.confounds import (
+    as_table,
+    kept_frames,
+    load_confounds,
+    load_seed_series,
+    per_frame,
+    steady_frames,
+)
 from nilearn_smfpca.connectivity.correlation import clean_seeds, correlate, has_signal
 from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.connectivity.seeds import Seed
@@ -22,7 +29,7 @@ from nilearn_smfpca.formats.contents import Maps, Part, SomeVertices
 from nilearn_smfpca.formats.files import file_stamp
 from nilearn_smfpca.formats.sidecars import sidecar_t_r, sidecars_of
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.images import match_parts, read_maps
+from nilearn_smfpca.inputs.images import first_file, match_parts, read_maps
 
 _FEW_DEGREES_OF_FREEDOM = 15  # with fewer, the standard error of Fisher's z exceeds 0.25
 _PLACEHOLDER_T_R = 1.0
@@ -78,8 +85,12 @@ def seed_maps(job: Job, runs: list[Run], key: object, name: str) -> Outcome:
     """Correlate the concatenated, standardized runs. ``key`` only serves the cache."""
     total, weight = np.zeros((len(job.seeds), job.geometry.n_vertices)), 0
     notes: list[list[str]] = [[] for _ in runs]
+    empty = [index for index, run in enumerate(runs) if _is_empty(run)]
     for index, run in enumerate(runs):
         with about(_run_name(name, index, runs)):
+            if index in empty and len(empty) < len(runs):
+                notes[index].append("It is left out, as censoring leaves no frames to correlate.")
+                continue
             correlations, n_kept = _correlate_run(job, run, notes[index].append)
         total += (n_kept - 1) * correlations
         weight += n_kept - 1
@@ -87,7 +98,18 @@ def seed_maps(job: Job, runs: list[Run], key: object, name: str) -> Outcome:
 
 
 def _run_name(subject: str, index: int, runs: list[Run]) -> str:
-    return subject if len(runs) == 1 else f"{subject}, run {index}"
+    """Name a run as its file is, or else by its place in the list."""
+    if len(runs) == 1:
+        return subject
+    file = first_file(runs[index].img)
+    return f"{subject}, {os.path.basename(file)}" if file else f"{subject}, run {index}"
+
+
+def _is_empty(run: Run) -> bool:
+    if run.sample_mask is None:
+        return False
+    mask = np.asarray(run.sample_mask)
+    return bool((mask.sum() if mask.dtype == bool else mask.size) < LEAST_FRAMES)
 
 
 def _correlate_run(job: Job, run: Run, warn: Callable[[str], None]) -> tuple[FloatArray, int]:
@@ -95,7 +117,11 @@ def _correlate_run(job: Job, run: Run, warn: Callable[[str], None]) -> tuple[Flo
     pieces = _pieces(match_parts(maps, job.geometry))
     n_frames = pieces[0][0].shape[1]
     kept = kept_frames(run.sample_mask, n_frames)
-    confounds = load_confounds(run.confounds, n_frames, kept, warn)
+    table = None if run.confounds is None else as_table(run.confounds)
+    if table is not None:
+        steady = steady_frames(per_frame(table, "The confounds", n_frames)[1], kept)
+        kept = kept if steady is None else steady
+    confounds = load_confounds(table, n_frames, kept, warn)
     cleaning = _NO_CLEANING if run.denoised else job.cleaning
     if cleaning != job.cleaning:
         warn("It is denoised already, so it is not detrended or filtered again.")
@@ -148,6 +174,7 @@ def _mean_series(
     """Average the members of a seed that have a signal."""
     if seed is None:
         raise ValueError("There is no seed. Give the mapper one, or each Run a seed_series.")
+    seed = seed.placed_in(run)
     groups = [series[seed.vertices[vertices]] for series, vertices in pieces]
     groups += [structure_series(run, name) for name in seed.structures]
     if len(seed.voxels) and not run.voxels and seed.vertices.any():

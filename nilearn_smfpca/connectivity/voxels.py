@@ -62,6 +62,19 @@ def structure_series(run: Maps, structure: str) -> AnyArray:
     return run.voxels[structure].values
 
 
+def voxels_around(run: Maps, centre: FloatArray, radius: float, hemi: str | None) -> FloatArray:
+    """Return the positions of a sphere's voxels, or none unless its centre is in a voxel."""
+    if not run.voxels:
+        return np.empty((0, 3))
+    voxels, affine = AtlasVoxels.of(run), next(iter(run.voxels.values())).affine
+    offsets = voxels.centres - centre
+    is_allowed = voxels.sides != {"left": "right", "right": "left"}.get(hemi or "", "")
+    holds_centre = np.abs(np.linalg.solve(affine[:3, :3], offsets.T)).max(axis=0) <= 0.5
+    if not (holds_centre & is_allowed).any():
+        return np.empty((0, 3))
+    return voxels.centres[is_allowed & (holds_centre | (np.linalg.norm(offsets, axis=1) <= radius))]
+
+
 def series_at(run: Maps, centres: FloatArray) -> AnyArray:
     """Return the series of the voxels at these positions, in whichever order they are stored."""
     _check_has_voxels(run)

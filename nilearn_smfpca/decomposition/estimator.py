@@ -22,13 +22,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, FloatArray, RandomLike
 from nilearn_smfpca.core.model import Scored
+from nilearn_smfpca.decomposition.extent import domain_of
 from nilearn_smfpca.decomposition.fitting import fit_cohort
 from nilearn_smfpca.decomposition.layout import Layout
 from nilearn_smfpca.decomposition.rebuilding import impute, reconstruct
 from nilearn_smfpca.decomposition.record import Fit
 from nilearn_smfpca.decomposition.scoring import score_cohort
 from nilearn_smfpca.decomposition.settings import check_parameters
-from nilearn_smfpca.decomposition.training import domain_of
 from nilearn_smfpca.inputs import MaskLike, MeshLike
 from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, Domain, read_cohort
 from nilearn_smfpca.inputs.points import PointsLike, project

@@ -12,13 +12,15 @@ from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.budget import resources
 from nilearn_smfpca.core.decompose import Component, decompose
 from nilearn_smfpca.decomposition.diagnostics import diagnose
+from nilearn_smfpca.decomposition.extent import Extent
 from nilearn_smfpca.decomposition.record import Fit, record
 from nilearn_smfpca.decomposition.scoring import score_cohort
 from nilearn_smfpca.decomposition.settings import check_groups, settings_of
 from nilearn_smfpca.decomposition.subjects import Subjects, odd_subjects, shares_of, warning_about
-from nilearn_smfpca.decomposition.training import Extent, set_up
+from nilearn_smfpca.decomposition.training import set_up
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
 from nilearn_smfpca.inputs.covariates import as_names, columns_of
+from nilearn_smfpca.inputs.ids import as_text, numbers_rows
 from nilearn_smfpca.inputs.table import ABSENT
 from nilearn_smfpca.runtime.threads import count_threads, threads
 from nilearn_smfpca.screening.rules import dominant
@@ -36,9 +38,12 @@ def fit_cohort(
         check_groups(groups, len(cohort.ids))
     if adjust := as_names(given.adjust, "adjust"):
         columns_of(cohort.covariates, adjust, "adjust")
-    extent, log = Extent.of(cohort, domain, given.mask), _logger(given.verbose)
+    doubts: list[str] = []
+    extent, log = Extent.of(cohort, domain, given.mask, doubts.append), _logger(given.verbose)
     with threads(count_threads(given.n_jobs)):
-        reasons = odd_subjects(cohort, extent.geometry, extent.columns, extent.inside, adjust)
+        reasons = odd_subjects(
+            cohort, extent.geometry, extent.columns, extent.inside & ~extent.rim, adjust
+        )
     excludes = given.outliers == "exclude"
 
     for refits_left in reversed(range(_MAX_REFITS + 1)):
@@ -62,8 +67,11 @@ def fit_cohort(
         scores[~included], errors[~included] = rest.scores, rest.residuals
     if any(reasons) and given.outliers != "ignore":
         notes.insert(0, UserWarning(warning_about(cohort, reasons, excludes)))
+    notes[:0] = map(UserWarning, doubts)
     absent = [] if cohort.covariates is None else cohort.covariates.attrs.get(ABSENT, [])
     subjects = Subjects(cohort.ids, reasons, included, errors, groups is not None, list(absent))
+    if cohort.stated_ids is not None and numbers_rows(cohort.ids):
+        subjects = replace(subjects, column_ids=list(map(as_text, cohort.stated_ids)))
     return replace(fit, scores_=scores, subjects=subjects, warnings=list(map(str, notes))), notes
 
 

@@ -49,6 +49,13 @@ class Fit:
         return self.subjects.included if self.subjects else np.ones(len(self.scores_), dtype=bool)
 
     @property
+    def identities(self) -> tuple[pd.Index, pd.Index | None]:
+        """The subjects' index, and their ids if they had any."""
+        if self.subjects is None:
+            return pd.RangeIndex(len(self.scores_)), None
+        return self.subjects.ids, self.subjects.stated_ids
+
+    @property
     def score_sd(self) -> FloatArray:
         """The standard deviation of each component's scores, without excluded subjects."""
         return self.scores_[self.included].std(axis=0, ddof=1)

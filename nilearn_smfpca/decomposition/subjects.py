@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.inputs.cohort import Cohort
-from nilearn_smfpca.inputs.covariates import is_numeric
+from nilearn_smfpca.inputs.covariates import columns_of, is_numeric
 from nilearn_smfpca.inputs.geometry import Geometry
+from nilearn_smfpca.inputs.ids import numbers_rows
 from nilearn_smfpca.inputs.points import as_points
 from nilearn_smfpca.screening.profiles import Places
 from nilearn_smfpca.screening.rules import copies, screen, screen_points
@@ -27,6 +28,14 @@ class Subjects:
     residuals: FloatArray
     has_groups: bool
     absent: list[str]  # whom load_cohort left out
+    column_ids: list[str] | None = None  # if the ids were in a column, and not the index
+
+    @property
+    def stated_ids(self) -> pd.Index | None:
+        """The subjects' ids, unless they were only numbered."""
+        if self.column_ids is not None:
+            return pd.Index(self.column_ids)
+        return None if numbers_rows(self.ids) else self.ids
 
 
 def shares_of(scores: FloatArray, included: BoolArray) -> FloatArray:
@@ -83,12 +92,8 @@ def _places(cohort: Cohort, geometry: Geometry, columns: BoolArray, inside: Bool
 
 def _strata(cohort: Cohort, adjust: list[str]) -> AnyArray:
     """Group by site, or by whichever categories are adjusted for, since those may differ."""
-    table = cohort.covariates
-    names = [
-        n
-        for n in adjust
-        if table is not None and (not is_numeric(table[n]) or table[n].nunique() < 3)
-    ]
-    if table is None or not names:
+    table = columns_of(cohort.covariates, adjust, "adjust") if adjust else pd.DataFrame()
+    names = [name for name in table if not is_numeric(table[name]) or table[name].nunique() < 3]
+    if not names:
         return np.zeros(len(cohort.ids), dtype=int)
     return np.asarray(table.groupby(names, observed=True, dropna=False, sort=False).ngroup())

@@ -12,52 +12,14 @@ from nilearn_smfpca.core.adjustment import onto_vertices, regress_by_point, regr
 from nilearn_smfpca.core.mean import Mean
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.samples import Columns, Samples, Values, keep_rows, selection
+from nilearn_smfpca.decomposition.extent import Extent
 from nilearn_smfpca.decomposition.layout import Layout, restrict_basis
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.inputs.cohort import Cohort, Domain
+from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of
-from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
-from nilearn_smfpca.inputs.masks import MaskLike, Preprocessing, mask_on, read_mask, unwrap_masker
-from nilearn_smfpca.inputs.points import PointsLike, as_points, project
-from nilearn_smfpca.inputs.templates import standard_mesh_hint
-
-
-def domain_of(mesh: MeshLike | None, mask: MaskLike | None, locations: PointsLike | None) -> Domain:
-    """Say where the parameters expect X. A mask may bring the mesh."""
-    carried = getattr(read_mask(mask), "mesh", None)
-    source = carried if mesh is None else mesh
-    geometry = None if source is None else as_geometry(source)
-    hint = ""
-    if unwrap_masker(mask) is not None and carried is None:
-        hint = (
-            " The masker given as mask has no mask yet (clone forgets a fitted one): create it as "
-            "SurfaceMasker(mask_img), or fit it and wrap it in sklearn.frozen.FrozenEstimator."
-        )
-    return Domain(geometry, locations, source is None, is_settled=False, hint=hint)
-
-
-@dataclass(frozen=True)
-class Extent:
-    """The mesh and the mask, and which vertices the columns of X are."""
-
-    geometry: Geometry
-    inside: BoolArray
-    columns: BoolArray
-    has_mask: bool
-    mesh_from_images: bool
-
-    @classmethod
-    def of(cls, cohort: Cohort, domain: Domain, given_mask: MaskLike | None) -> "Extent":
-        """Match the mask to the cohort."""
-        geometry, mask = cohort.geometry, read_mask(given_mask)
-        is_array = cohort.points is None and not cohort.from_images
-        if is_array and mask is not None and mask.mesh is not None:
-            geometry = geometry.narrowed_to(mask.parts)
-        inside = mask_on(mask, geometry)
-        columns = np.ones_like(inside)
-        if is_array:
-            columns = _array_features(cohort.values.shape[1], inside, domain.hint)
-        return cls(geometry, inside, columns, mask is not None, domain.mesh_from_images)
+from nilearn_smfpca.inputs.geometry import Geometry
+from nilearn_smfpca.inputs.masks import MaskLike, Preprocessing, unwrap_masker
+from nilearn_smfpca.inputs.points import as_points, project
 
 
 @dataclass(frozen=True)
@@ -83,7 +45,7 @@ class Training:
 def set_up(cohort: Cohort, extent: Extent, given: Bunch, warn: Callable[[str], None]) -> Training:
     """Apply a masker's settings, regress out the covariates, and cut out what does not vary."""
     _check_welded(extent.geometry, warn)
-    values, preprocessing = _preprocessed(cohort, extent.geometry, given.mask)
+    values, preprocessing = _preprocessed(cohort, extent, given.mask)
     coding = None
     by_point: FloatArray = np.zeros((1, values.shape[1]))
     if adjust := as_names(given.adjust, "adjust"):
@@ -117,7 +79,7 @@ def set_up(cohort: Cohort, extent: Extent, given: Bunch, warn: Callable[[str], N
 
 
 def _preprocessed(
-    cohort: Cohort, geometry: Geometry, mask: MaskLike | None
+    cohort: Cohort, extent: Extent, mask: MaskLike | None
 ) -> tuple[Values, Preprocessing | None]:
     """Learn a masker's settings from images. An array has been through them already."""
     masker = unwrap_masker(mask)
@@ -129,8 +91,8 @@ def _preprocessed(
             None if masker.smoothing_fwhm or masker.standardize else Preprocessing(),
         )
     raw = Columns.of(cohort.values)
-    blank = raw.constant | (raw.count == 0)
-    preprocessing, values = Preprocessing.learn(masker, cohort.values, blank, geometry)
+    blank = raw.constant | (raw.count == 0) | extent.rim
+    preprocessing, values = Preprocessing.learn(masker, cohort.values, blank, extent.geometry)
     return values, preprocessing
 
 
@@ -144,7 +106,7 @@ def _on_vertices(
     basis, inside = selection(extent.columns), extent.inside
     # Only an explicit mask can ask for vertices that nobody observes to be interpolated.
     unobserved = (columns.count == 0) & (not extent.has_mask)
-    keep = inside & (basis.T @ ~(columns.constant | unobserved) > 0)
+    keep = inside & ~extent.rim & (basis.T @ ~(columns.constant | unobserved) > 0)
     used = _observed_pieces(extent.geometry, inside, keep, basis[columns.count > 0], warn)
     features = inside if from_images else extent.columns
     layout = Layout(extent.geometry, features, used, extent.mesh_from_images, preprocessing)
@@ -212,17 +174,3 @@ def _check_welded(geometry: Geometry, warn: Callable[[str], None]) -> None:
         if count > geometry.n_vertices / 2:
             raise ValueError(message)
         warn(message)
-
-
-def _array_features(n_columns: int, inside: BoolArray, hint: str) -> BoolArray:
-    """Find which vertices an array's columns are: the mask's, or all."""
-    if n_columns == inside.sum():
-        return inside
-    if n_columns == len(inside):
-        return np.ones_like(inside)
-    in_mask = "" if inside.all() else f", {inside.sum()} of them in the mask"
-    raise ValueError(
-        f"X has {n_columns} columns but the mesh has {len(inside)} vertices{in_mask}."
-        f"{standard_mesh_hint(n_columns)} If a masker produced X, give the same mask here: "
-        "SMFPCA(mask=mask_img). If the columns are other points, give their locations." + hint
-    )

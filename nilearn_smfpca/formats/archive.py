@@ -12,7 +12,7 @@ import numpy as np
 from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca._version import __version__
 
-FORMAT, VERSION = "nilearn_smfpca.SMFPCA", 2
+FORMAT, VERSION = "nilearn_smfpca.SMFPCA", 3
 _DESCRIPTION, _ARRAYS = "model.json", "arrays.npz"
 _DESKTOP_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 

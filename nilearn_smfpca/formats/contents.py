@@ -89,6 +89,7 @@ class Maps:
     mesh: Any = None  # the PolyMesh of an in-memory image
     t_r: float | None = None
     labels: dict[str, dict[int, str]] = field(default_factory=dict)
+    label_sides: dict[int, str] = field(default_factory=dict)  # as a table of names states them
     voxels: dict[str, Voxels] = field(default_factory=dict)  # by name, as in amygdala_left
     whole_brain: bool = False  # a CIFTI file, from which a mesh may pick one hemisphere
     either_way: bool = False  # a bare 2-D array, which may be (n_maps, n_vertices)

@@ -1,8 +1,8 @@
 """Recognise a file by its contents, and name it in every error."""
 
 import gzip
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -21,7 +21,6 @@ from nilearn_smfpca.formats.contents import (
     Part,
     Triangles,
     check_not_volume,
-    is_gzipped,
     unfolded,
 )
 from nilearn_smfpca.formats.freesurfer import CURV, GEOMETRY, LABEL, MGH
@@ -98,9 +97,15 @@ def _format_of(path: Path, head: bytes) -> Format | None:
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[IO[bytes], bytes]]:
     """Yield the decompressed stream and its first bytes."""
-    opener: Callable[..., IO[bytes]] = gzip.open if is_gzipped(path) else open  # type: ignore[assignment]
-    with opener(path, "rb") as stream, _named(path):
+    with ExitStack() as stack:
+        stream: Any = stack.enter_context(path.open("rb"))
+        stack.enter_context(_named(path))
         head = stream.read(_HEAD_BYTES)
+        for _ in range(2):  # an mgz file is gzipped already, and may have been again
+            stream.seek(0)
+            if head.startswith(b"\x1f\x8b"):
+                stream = stack.enter_context(gzip.open(stream))
+                head = stream.read(_HEAD_BYTES)
         stream.seek(0)
         yield stream, head
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-from nibabel import freesurfer
 from nibabel.freesurfer.mghformat import MGHHeader
 
+from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca.formats.contents import (
     FileError,
     Format,
@@ -21,7 +21,7 @@ from nilearn_smfpca.formats.contents import (
 )
 from nilearn_smfpca.formats.sides import UNSIDED
 
-_MGH_OFFSET, _BYTES_AT_ONCE = 284, 2**20
+_MGH_OFFSET, _CURV_OFFSET, _BYTES_AT_ONCE = 284, 15, 2**20
 _MGH_ITEM_SIZES = {0: 1, 1: 4, 3: 4, 4: 2, 10: 2}
 
 
@@ -42,8 +42,10 @@ def read_mgh(path: Path, stream: IO[bytes], head: bytes) -> Maps:
 
 def read_curv(path: Path, stream: IO[bytes], head: bytes) -> Maps:
     """Read a map such as lh.thickness."""
-    check_claim(path, struct.unpack(">i", head[3:7]), item_size=4, offset=15)
-    return Maps({UNSIDED: freesurfer.read_morph_data(path)[:, None]})
+    (count,) = struct.unpack(">i", head[3:7])
+    check_claim(path, [count], item_size=4, offset=_CURV_OFFSET)
+    stream.seek(_CURV_OFFSET)
+    return Maps({UNSIDED: _values(stream, ">f4", count, 1)})
 
 
 def read_label(path: Path, stream: IO[bytes], head: bytes) -> Maps:
@@ -61,9 +63,17 @@ def read_label(path: Path, stream: IO[bytes], head: bytes) -> Maps:
 
 def read_geometry(path: Path, stream: IO[bytes], head: bytes) -> Triangles:
     """Read a surface such as lh.pial."""
-    counts = head.split(b"\n", 2)[2][:8]
-    check_claim(path, [sum(struct.unpack(">2I", counts)), 3], item_size=4)
-    return Triangles(*freesurfer.read_geometry(path)[:2])
+    after_comment = head.split(b"\n", 2)[2]
+    n_vertices, n_faces = struct.unpack(">2I", after_comment[:8])
+    check_claim(path, [n_vertices + n_faces, 3], item_size=4)
+    stream.seek(len(head) - len(after_comment) + 8)
+    return Triangles(_values(stream, ">f4", n_vertices, 3), _values(stream, ">i4", n_faces, 3))
+
+
+def _values(stream: IO[bytes], dtype: str, n_rows: int, n_columns: int) -> AnyArray:
+    """Read from the stream, which may be gzipped. nibabel's readers only take plain files."""
+    raw = stream.read(4 * n_rows * n_columns)
+    return np.frombuffer(raw, dtype).reshape(n_rows, n_columns).copy()
 
 
 LABEL = Format("label", (".label",), lambda head: head.startswith(b"#!ascii label"), read_label)

@@ -1,120 +1,110 @@
-"""Read a table with a header and text cells, as programs, spreadsheets and people save it."""
+"""Read a table with a header and cells of any kind, such as participants or regions."""
 
-import csv
-import io
 import re
 import warnings
 from collections import Counter
-from pathlib import Path
 
 import pandas as pd
 
-from nilearn_smfpca._checks import about
+from nilearn_smfpca._checks import about, listed
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.formats.tables import decode, numbers_in
+from nilearn_smfpca.formats.cells import Rows, decode, plain, read_bytes, sheet_rows, text_rows
+from nilearn_smfpca.formats.numerals import readings
 
-_Rows = dict[int, list[str]]  # by line number
-_MISSING_TEXT = ("", "n/a", "na", "nan", "#n/a", "null")
-
-
-def read_records(path: PathLike) -> pd.DataFrame:
-    """Return the cells as text, indexed by line. Titles, empty rows and columns are left out."""
-    raw = Path(path).expanduser().read_bytes()
-    try:
-        return _table(_sheet_rows(raw) if raw.startswith(b"PK\3\4") else _text_rows(raw, path))
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path} cannot be read as a table: {error}") from None
+ID_COLUMN = "participant_id"
 
 
-def typed(cells: pd.DataFrame, path: object) -> pd.DataFrame:
-    """Turn columns of text into numbers where they are such, and mark what is missing."""
-    columns = {}
-    for name, column in cells.items():
-        with about(f"{path}, column {name!r}"):
-            numbers = numbers_in(list(column))
-        if numbers is None:
-            columns[name] = column.mask(column.str.lower().isin(_MISSING_TEXT))
-        else:
-            is_whole = all(each.is_integer() and abs(each) < 2**53 for each in numbers)
-            is_plain = is_whole and not column.str.contains(r"[.,]\d{1,2}$").any()
-            columns[name] = pd.Series(numbers, cells.index).astype(int if is_plain else float)
-    return pd.DataFrame(columns, cells.index)
+def read_records(path: PathLike, known: str = ID_COLUMN) -> pd.DataFrame:
+    """Return the cells as text, indexed by line. A ``known`` heading helps to find the header."""
+    with about(f"{path} cannot be read as a table"):
+        raw = read_bytes(path)
+        if raw.startswith(b"PK\3\4"):
+            return _table(_sheet(sheet_rows(raw), known, path), known, path)
+        text, is_guessed = decode(raw)
+        if is_guessed:
+            warnings.warn(
+                f"{path} is not UTF-8, and was read as Windows-1252. If its letters come out "
+                "wrong, save it as UTF-8.",
+                stacklevel=3,
+            )
+        return _table(text_rows(text), known, path)
 
 
 def read_lines(path: PathLike) -> list[str]:
     """Return the lines of a text file, without comments and empty ones."""
-    lines = map(str.strip, decode(Path(path).expanduser().read_bytes()).splitlines())
+    with about(f"{path} cannot be read"):
+        lines = map(str.strip, decode(read_bytes(path))[0].splitlines())
     return [line for line in lines if line and not line.startswith("#")]
 
 
-def _sheet_rows(raw: bytes) -> _Rows:
-    try:
-        import openpyxl
-    except ImportError:
-        raise ValueError("it is a spreadsheet. Install openpyxl, or save it as TSV.") from None
-    try:
-        sheet = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets[
-            0
-        ]
-        return {number: list(map(_shown, row)) for number, row in enumerate(sheet.rows, start=1)}
-    except Exception as error:  # a damaged archive raises many unrelated types
-        raise ValueError(f"it is not a whole .xlsx file ({error!r}). Save it as TSV.") from None
-
-
-def _shown(cell: object) -> str:
-    """Write a cell as the spreadsheet shows it, with the leading zeros of its format."""
-    value, style = getattr(cell, "value", None), getattr(cell, "number_format", None) or ""
-    if isinstance(value, int) and re.fullmatch("0+", style):
-        return str(value).zfill(len(style))
-    return "" if value is None else str(value)
-
-
-def _text_rows(raw: bytes, path: PathLike) -> _Rows:
-    text = decode(raw)
-    if "\N{REPLACEMENT CHARACTER}" in text:
-        text = raw.decode("cp1252", errors="replace")
+def _sheet(sheets: dict[str, Rows], known: str, path: PathLike) -> Rows:
+    """Take the longest sheet that has the known heading, or else that has a table at all."""
+    tables = [
+        name for name, rows in sheets.items() if sum(_filled(r) > 1 for r in rows.values()) > 1
+    ]
+    headed = [name for name in sheets if _line_with(known, sheets[name])]
+    candidates = headed or tables or list(sheets)
+    chosen = max(candidates, key=lambda name: len(sheets[name]))
+    if others := [repr(name) for name in candidates if name != chosen]:
         warnings.warn(
-            f"{path} is not UTF-8, and was read as Windows-1252. If its accented letters come out "
-            "wrong, save it as UTF-8.",
+            f"{path} has several tables. The sheet {chosen!r} was read, and not {listed(others)}. "
+            "To use another, save it as a file of its own.",
             stacklevel=4,
         )
-    text = re.sub(r"\Asep=.\s", "\n", re.sub(r"\r\n?", "\n", text))  # Excel's hint
-    return max((_split(text, delimiter) for delimiter in "\t;,|"), key=_regularity)
+    return sheets[chosen]
 
 
-def _split(text: str, delimiter: str) -> _Rows:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows: _Rows = {}
-    for cells in reader:
-        rows[reader.line_num] = cells
-    lines = text.splitlines()
-    if all(len(cells) < 2 for cells in rows.values()) and delimiter == "\t":
-        spaced = {number: line.split() for number, line in enumerate(lines, start=1)}
-        if len({len(cells) for cells in spaced.values() if cells}) == 1:
-            return spaced
-    return rows
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
 
 
-def _regularity(rows: _Rows) -> tuple[bool, int, int]:
-    """Prefer the delimiter under which most rows have one width, of several columns."""
-    widths = Counter(len(cells) for cells in rows.values() if any(cells))
-    width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-    return width > 1, count, width
+def _line_with(heading: str, rows: Rows) -> int | None:
+    """Find the line with a heading. A column that lists the headings, as in a codebook, is none."""
+    lines = (
+        n for n, cells in rows.items() if plain(heading) in (plain(c.lstrip("#")) for c in cells)
+    )
+    line = next(lines, None)
+    above = [cells for number, cells in rows.items() if line and number < line]
+    if line and any(_filled(cells) >= _filled(rows[line]) > 1 for cells in above[-1:]):
+        return None
+    return line
 
 
-def _table(rows: _Rows) -> pd.DataFrame:
-    rows = {number: [cell.strip() for cell in cells] for number, cells in rows.items()}
-    rows = {n: cells for n, cells in rows.items() if any(cells) and not cells[0].startswith("# ")}
-    filled = {number: sum(map(bool, cells)) for number, cells in rows.items()}
+def _header_line(rows: Rows, known: str) -> int:
+    if line := _line_with(known, rows):
+        return line
+    # A title fills fewer cells than the header, which fills about as many as any row.
+    filled = {n: _filled(cells) for n, cells in rows.items() if not cells[0].startswith("# ")}
+    most = max(filled.values(), default=0)
+    line = next((n for n, count in filled.items() if count >= max(most - 1, min(most, 2))), None)
+    headings = [cell for cell in rows[line] if cell] if line else []
+    below = [cells for number, cells in rows.items() if line and number > line]
+    if not line or (below and _kinds(headings) == _kinds(below[0]) and any(_kinds(headings))):
+        raise ValueError("it seems to have no header. Add a first row that names every column.")
+    return line
+
+
+def _kinds(cells: list[str]) -> list[bool]:
+    return [bool(readings(cell)) for cell in cells if cell]
+
+
+def _table(rows: Rows, known: str, path: PathLike) -> pd.DataFrame:
+    rows = {n: c for n, c in rows.items() if _filled(c) > 1 or not c[0].startswith("# ")}
     if len(rows) < 2:
         raise ValueError("it has no rows below a header.")
-    # A title fills fewer cells than the header, which fills about as many as any row.
-    least = max(max(filled.values()) - 1, min(max(filled.values()), 2))
-    first = next(number for number, count in filled.items() if count >= least)
-    header = rows[first]
+    first = _header_line(rows, known)
+    header = [re.sub("^# ", "", cell) for cell in rows[first]]
     body = {number: cells for number, cells in rows.items() if number > first and cells != header}
-    if body and all(len(cells) == len(header) + 1 and cells[-1] for cells in body.values()):
+    if not body:
+        raise ValueError("it has no rows below a header.")
+    if all(len(cells) == len(header) + 1 and cells[-1] for cells in body.values()):
         header = ["", *header]  # R gives row names no heading
+    line, cells = next(iter(body.items()))
+    if header[0] and not cells[0] and not re.search(r"\d", "".join(cells)) and len(body) > 1:
+        warnings.warn(
+            f"{path}: line {line} is taken for a row of units, and skipped.", stacklevel=4
+        )
+        del body[line]
     for number, cells in body.items():
         if any(cells[len(header) :]):
             raise ValueError(

@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 _BIDS_DEPTH = 4  # func, ses-*, sub-* and the data set's root
 
@@ -13,6 +14,11 @@ def entities_of(path: Path, without: Sequence[str] = ()) -> dict[str, str]:
     """Read the key-value pairs of a BIDS name."""
     pairs = (part.partition("-") for part in path.name.split(".")[0].split("_"))
     return {key: value for key, dash, value in pairs if dash and key not in without}
+
+
+def visible(folder: Path, pattern: str) -> list[Path]:
+    """List a folder's matches, without hidden ones, such as the ._ files that a Mac leaves."""
+    return sorted(path for path in folder.glob(pattern) if not path.name.startswith("."))
 
 
 def sidecars_of(image: Path, root: Path | None = None) -> list[Path]:
@@ -28,7 +34,7 @@ def sidecars_of(image: Path, root: Path | None = None) -> list[Path]:
         near = folders[:_BIDS_DEPTH]
         root = next((each for each in near if (each / "dataset_description.json").exists()), None)
     for folder in folders[: folders.index(root.absolute()) + 1 if root else 1]:
-        inherited = [*folder.glob("*_bold.json"), *folder.glob("*_bold.dtseries.json")]
+        inherited = visible(folder, "*_bold.json") + visible(folder, "*_bold.dtseries.json")
         inherited.sort(key=lambda path: (-len(entities_of(path)), path.name))
         found += [path for path in inherited if entities_of(path).items() <= entities]
     return found
@@ -40,14 +46,21 @@ def sidecar_t_r(source: object, root: Path | None = None) -> float | None:
         return next(filter(None, map(sidecar_t_r, source.values())), None)
     if not isinstance(source, str | os.PathLike):
         return None
-    for path in sidecars_of(Path(source).expanduser(), root):
+    t_r = sidecar_value(Path(source).expanduser(), "RepetitionTime", root)
+    if t_r is not None and not (isinstance(t_r, Real) and 0 < float(t_r) < float("inf")):
+        raise ValueError(
+            f"The sidecar of {source} has the RepetitionTime {t_r!r}. Give it in seconds."
+        )
+    return None if t_r is None else float(t_r)
+
+
+def sidecar_value(image: Path, key: str, root: Path | None = None) -> Any:
+    """Return what the most specific sidecar says under a key, or None."""
+    for path in sidecars_of(image, root):
         try:
-            t_r = json.loads(path.read_bytes()).get("RepetitionTime")
+            value = json.loads(path.read_bytes()).get(key)
         except (ValueError, AttributeError, RecursionError):
             raise ValueError(f"{path} is not a valid JSON sidecar. Mend or remove it.") from None
-        if t_r is None:
-            continue
-        if not (isinstance(t_r, Real) and 0 < float(t_r) < float("inf")):
-            raise ValueError(f"{path} has the RepetitionTime {t_r!r}. Give it in seconds.")
-        return float(t_r)
+        if value is not None:
+            return value
     return None

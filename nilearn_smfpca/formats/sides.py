@@ -43,6 +43,14 @@ def side_of_name(path: PathLike, only_conventions: bool = False) -> str:
     return UNSIDED
 
 
+def side_of_region(name: str) -> str:
+    """Read the side from a region's name, such as L_V1, ctx-lh-insula or 7Networks_RH_Vis_1."""
+    words = re.findall(r"(?i)(?:^|[\W_])(l|r)(?:h|eft|ight)(?=[\W_]|$)", name)
+    letters = re.findall(r"^([LR])[_. ]|[_. ]([LR])$", name)
+    found = {letter.lower() for letter in words} | {"".join(each).lower() for each in letters}
+    return {"l": "left", "r": "right"}[found.pop()] if len(found) == 1 else UNSIDED
+
+
 def deep_structure(*names: str) -> str | None:
     """Find a structure other than the cortex in a header's or a file's name."""
     text = " ".join(names).lower()

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -9,10 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._typing import FloatArray, PathLike
+from nilearn_smfpca._checks import listed
+from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.formats.contents import UNLABELLED, Maps
 from nilearn_smfpca.formats.records import read_lines, read_records
-from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.formats.sides import SIDES, UNSIDED, side_of_region
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import is_one_hemisphere, parts_on, read_maps
 
@@ -21,6 +23,7 @@ _Names: TypeAlias = dict[str, dict[int, str]]  # by side, then by value
 
 _VALUE_COLUMNS = ("index", "id", "value", "key", "number", "no.", "#no.", "label")
 _NAME_COLUMNS = ("name", "label", "region", "label name", "label_name", "structname", "roi")
+_STRAY = 0.3  # of its own side's vertices: so many of a region may lie across the midline
 _COLOUR_TABLE_LINE = re.compile(r"(\d+)\s+(\S+)(?:\s+\d+){3,4}\s*(?:#.*)?|(\d+)\s+(\S+)")
 
 
@@ -30,7 +33,10 @@ def read_atlas(atlas: Any, labels: LabelsLike | None) -> Maps:
         labels = atlas.get("labels") if labels is None else labels
         atlas = {side: atlas[f"map_{side}"] for side in SIDES}
     maps = read_maps(atlas, "The atlas")
-    return maps if labels is None else replace(maps, labels=_names(labels, maps))
+    if labels is None:
+        return maps
+    labels = _read_names(labels) if isinstance(labels, str | os.PathLike) else labels
+    return _named(maps, labels)
 
 
 def region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> FloatArray:
@@ -46,16 +52,41 @@ def region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> FloatArra
     for side, part in parts_on(maps, covered, is_region=True).items():
         is_unlabelled = (part[:, 0] == UNLABELLED) & (UNLABELLED not in maps.names_on(side))
         values[geometry.sides == side] = np.where(is_unlabelled, np.nan, part[:, 0])
+    if geometry.is_sided:
+        _check_sides(maps, values, geometry.sides)
     return values
 
 
-def _names(labels: Any, atlas: Maps) -> _Names:
-    if isinstance(labels, str | os.PathLike):
-        labels = _read_names(labels)
+def _check_sides(atlas: Maps, values: FloatArray, sides: AnyArray) -> None:
+    """Report the names that say one side, and whose vertices are on the other."""
+    clashes = []
+    for side, other in (SIDES, SIDES[::-1]):
+        names = atlas.names_on(side)
+        stated = {key: atlas.label_sides.get(key) or side_of_region(names[key]) for key in names}
+        present, counts = np.unique(
+            values[(sides == side) & np.isfinite(values)], return_counts=True
+        )
+        for key, count in zip(present.astype(int).tolist(), counts, strict=True):
+            if stated.get(key) != other:
+                continue
+            n_own = np.sum((values == key) & (sides == other))
+            # Both sides may share the names of one, if the other has none.
+            if not n_own or (side in stated.values() and count > _STRAY * n_own):
+                clashes.append(f"{names[key]} (on the {side})")
+    if clashes:
+        warnings.warn(
+            f"In {atlas.name}, these regions' names contradict the side of their vertices: "
+            f"{listed(clashes, most=4)}. Are the hemispheres swapped, or numbered otherwise than "
+            "the names? Seeds and tables follow the vertices.",
+            stacklevel=4,
+        )
+
+
+def _named(atlas: Maps, labels: Any) -> Maps:
     if isinstance(labels, pd.DataFrame):
         labels = _from_table(labels)
-        if isinstance(labels, dict):
-            return labels
+        if isinstance(labels, tuple):
+            return replace(atlas, labels=labels[0], label_sides=labels[1])
     if isinstance(labels, pd.Series) and not labels.index.equals(pd.RangeIndex(len(labels))):
         labels = labels.to_dict()
     if not isinstance(labels, Mapping):
@@ -68,7 +99,7 @@ def _names(labels: Any, atlas: Maps) -> _Names:
                 f"atlas has values up to {highest:g}. If the list starts at region 1, put "
                 "'background' first. Otherwise give labels as {value: name}."
             )
-    return {UNSIDED: _checked(list(labels), list(labels.values()))}
+    return replace(atlas, labels={UNSIDED: _checked(list(labels), list(labels.values()))})
 
 
 def _read_names(path: PathLike) -> Any:
@@ -83,7 +114,8 @@ def _read_names(path: PathLike) -> Any:
     return read_records(path)
 
 
-def _from_table(table: pd.DataFrame) -> "_Names | pd.Series":
+def _from_table(table: pd.DataFrame) -> "tuple[_Names, dict[int, str]] | pd.Series":
+    """Return the names and the sides that are stated, or a table's only column."""
     table = table.reset_index() if table.index.name else table
     columns = {str(name).strip(" :").lower(): table[name] for name in table}
     is_number = {n: pd.to_numeric(c, errors="coerce").notna().all() for n, c in columns.items()}
@@ -98,10 +130,13 @@ def _from_table(table: pd.DataFrame) -> "_Names | pd.Series":
         )
     keys, names = pd.to_numeric(columns[value]), columns[name]
     hemi = columns.get("hemi", columns.get("hemisphere"))
-    if hemi is None or keys.is_unique:
-        return {UNSIDED: _checked(list(keys), list(names))}
+    if hemi is None:
+        return {UNSIDED: _checked(list(keys), list(names))}, {}
     rows = {side: hemi.astype(str).str.lower().str.startswith(side[0]) for side in SIDES}
-    return {side: _checked(list(keys[own]), list(names[own])) for side, own in rows.items()}
+    if keys.is_unique:
+        sides = {int(key): side for side, own in rows.items() for key in keys[own]}
+        return {UNSIDED: _checked(list(keys), list(names))}, sides
+    return {side: _checked(list(keys[own]), list(names[own])) for side, own in rows.items()}, {}
 
 
 def _checked(keys: list[Any], names: list[Any]) -> dict[int, str]:

@@ -1,7 +1,7 @@
 """The one door for X: however the subjects are listed, they leave here as a Cohort."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -15,10 +15,11 @@ from nilearn_smfpca._typing import AnyArray, BoolArray
 from nilearn_smfpca.formats.contents import Maps
 from nilearn_smfpca.formats.sides import UNSIDED
 from nilearn_smfpca.inputs.forms import as_matrix, subjects_in
-from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry, name_of
+from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry
+from nilearn_smfpca.inputs.ids import stated_ids
 from nilearn_smfpca.inputs.images import (
     MapLike,
-    as_pair,
+    first_file,
     geometry_for,
     on_geometry,
     read_maps,
@@ -53,6 +54,7 @@ class Cohort:
     ids: pd.Index = field(default_factory=lambda: pd.Index([]))  # or positions
     covariates: pd.DataFrame | None = None
     files: Sequence[str] = ()  # of subjects that have no ids
+    stated_ids: pd.Index | None = None  # the index, or else a column of ids
 
     def name(self, row: int) -> str:
         """Name a subject for a message."""
@@ -75,6 +77,7 @@ class Cohort:
             ids=self.ids[rows],
             covariates=covariates,
             files=files,
+            stated_ids=None if self.stated_ids is None else self.stated_ids[rows],
         )
 
     @contextmanager
@@ -99,13 +102,14 @@ def read_cohort(X: Any, domain: Domain, validate: Callable[[Any], AnyArray]) -> 
     count = cohort.values.shape[0]
     files = []
     if ids is None and subjects is not None and len(subjects) == count:
-        files = [_first_file(subject) for subject in subjects]
+        files = [first_file(subject) for subject in subjects]
     return replace(
         cohort,
         values=_without_code(cohort.values, domain.missing_values),
         ids=ids if ids is not None and len(ids) == count else pd.RangeIndex(count),
         covariates=X.drop(columns=columns) if columns else None,
         files=files if all(files) else (),
+        stated_ids=stated_ids(X) if ids is not None and len(ids) == count else None,
     )
 
 
@@ -123,11 +127,6 @@ def _cells(table: pd.DataFrame, columns: list[str]) -> list[Any]:
             f"There is no map for {listed(list(table.index[absent]))}. Drop those rows."
         )
     return list(table["map"]) if "map" in columns else table[columns].to_dict("records")
-
-
-def _first_file(subject: Any) -> str:
-    subject = as_pair(subject)
-    return name_of(next(iter(subject.values())) if isinstance(subject, Mapping) else subject)
 
 
 def _without_code(values: Any, code: float) -> Any:

@@ -1,16 +1,23 @@
 """Turn columns of a cohort table into a design matrix."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, FloatArray
+from nilearn_smfpca.formats.cells import find_heading, plain
+from nilearn_smfpca.formats.numerals import readings
+from nilearn_smfpca.inputs.ids import as_text
+from nilearn_smfpca.inputs.meaning import MOST_LABELS, missing_codes, spelling_key, usual_spellings
 
-_MOST_CODES = 8
+_NAME_OF_CODES = re.compile(
+    r"(^|_)(site|centre|center|scanner|batch|cohort|study|group|diagnosis|dx|family|id|code)"
+    r"s?(id|_?n[or]|_?num(ber)?)?$"
+)
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,7 @@ class Coding:
         """Mark the subjects whose values can all be coded."""
         known = table[list(self.levels)].notna().all(axis=1).to_numpy().copy()
         for name, levels in self.levels.items():
-            known &= levels is None or np.isin(_as_text(table[name]), levels)
+            known &= levels is None or np.isin(_as_levels(table[name], levels), levels)
         return known
 
 
@@ -70,18 +77,19 @@ def as_names(columns: str | Sequence[str] | None, what: str) -> list[str]:
 
 
 def columns_of(table: pd.DataFrame | None, names: Sequence[str], what: str) -> pd.DataFrame:
-    """Pick columns, and say what there is if one is absent."""
+    """Pick columns under these names, in whatever case the table has them."""
     if table is None:
         raise ValueError(
             f"{what} names the columns {list(names)}, so X must be a cohort table that has them. "
             "See load_cohort."
         )
-    if absent := [name for name in names if name not in table]:
+    found = {name: find_heading(name, table.columns) for name in names}
+    if absent := [name for name, heading in found.items() if heading is None]:
         raise ValueError(
             f"{what} names {absent}, which the cohort table lacks. Its columns are "
             f"{listed(list(table.columns), most=30)}."
         )
-    return table[list(names)]
+    return table[list(found.values())].set_axis(list(found), axis=1)
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -91,31 +99,64 @@ def is_numeric(column: pd.Series) -> bool:
 
 def _levels(column: pd.Series, warn: Callable[[str], None]) -> list[str] | None:
     _check_complete(column)
-    name, count = column.name, column.nunique()
+    name = column.name
     if is_numeric(column):
-        if column.dtype.kind in "iu" and 2 < count <= min(_MOST_CODES, len(column) / 4):
-            warn(
-                f"{name!r} has {count} whole values, and is taken as a number. If they are codes, "
-                "use .astype('category'); if not, .astype(float) confirms it."
-            )
+        _check_numbers(column, warn)
         return None
     text = _as_text(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [each for each in _as_text(pd.Series(column.cat.categories)) if each in text]
     else:
-        levels = sorted(set(text))
-        is_number = pd.to_numeric(column, errors="coerce").notna().to_numpy()
-        if 0.5 < is_number.mean() < 1 and count > _MOST_CODES:
-            raise ValueError(
-                f"{name!r} is mostly numbers, but subject {column.index[~is_number][0]} has "
-                f"{str(text[~is_number][0])!r}. Correct it, or use .astype('category') for labels."
-            )
+        _check_labels(column, warn)
+        usual = usual_spellings(text.tolist(), lambda message: warn(f"In {name!r}, {message}"))
+        levels = sorted(set(usual.values()))
+    text = _as_levels(column, levels)
     if alone := [each for each in levels if np.sum(text == each) == 1]:
         warn(
             f"{name!r} has levels with a single subject ({listed(alone)}), whose own values then "
             "count as the level's effect. Merge them with others."
         )
     return [str(each) for each in levels]
+
+
+def _check_numbers(column: pd.Series, warn: Callable[[str], None]) -> None:
+    """Look for codes: of missing values among the numbers, or of sites in their place."""
+    name, values = column.name, np.unique(column.to_numpy(float))
+    sure, possible = missing_codes(column)
+    if codes := sure or possible:
+        message = (
+            f"{name!r} has {listed(list(map(as_text, codes)))} for "
+            f"{listed(list(column.index[column.isin(codes)]))}, far from its other values."
+        )
+        if sure:
+            raise ValueError(
+                f"{message} If that means missing, fill it in or take them out of the table. If "
+                "the numbers are labels, use .astype('category')."
+            )
+        warn(f"{message} It is used as a number. If it means missing, leave those cells empty.")
+    is_few = len(values) <= min(MOST_LABELS, len(column) / 4)
+    is_numbering = values[0] == 1 and values[-1] == len(values) <= len(column) / 2
+    is_named = bool(_NAME_OF_CODES.search(plain(str(name))))
+    is_whole = column.infer_objects().dtype.kind in "iu"
+    if is_whole and len(values) > 2 and (is_few or is_numbering or is_named):
+        warn(
+            f"{name!r} has {len(values)} whole values, and is taken as a number. If they are "
+            "codes, use .astype('category'); if not, .astype(float) confirms it."
+        )
+
+
+def _check_labels(column: pd.Series, warn: Callable[[str], None]) -> None:
+    """Look for numbers that a few words have turned into text."""
+    text = _as_text(column)
+    is_number = np.array(["." in readings(each) for each in text])
+    if is_number.all() or is_number.mean() <= 0.5:
+        return
+    words = listed([repr(each) for each in dict.fromkeys(text[~is_number].tolist())], most=4)
+    message = f"{column.name!r} is mostly numbers, but subject {column.index[~is_number][0]} has "
+    way_out = "Correct it, or use .astype('category') for labels."
+    if column.nunique() > MOST_LABELS:
+        raise ValueError(f"{message}{words}. {way_out}")
+    warn(f"{message}{words}, so it is taken as {column.nunique()} labels. {way_out}")
 
 
 def _coded(column: pd.Series, levels: list[str] | None) -> FloatArray:
@@ -126,7 +167,7 @@ def _coded(column: pd.Series, levels: list[str] | None) -> FloatArray:
             culprits = listed(list(column.index[~np.isfinite(values)]))
             raise ValueError(f"{column.name!r} must be a finite number, but is not for {culprits}.")
         return values[:, None]
-    text = _as_text(column)
+    text = _as_levels(column, levels)
     if (unseen := ~np.isin(text, levels)).any():
         raise ValueError(
             f"Subject {column.index[unseen][0]} has {column.name}={str(text[unseen][0])!r}, a "
@@ -140,14 +181,19 @@ def _check_complete(column: pd.Series) -> None:
     if column.isna().any():
         raise ValueError(
             f"{column.name!r} is missing for {listed(list(column.index[column.isna()]))}. Fill it "
-            f"in, or leave them out: cohort.dropna(subset=[{column.name!r}])."
+            "in, or take them out of the table."
         )
 
 
 def _as_text(column: pd.Series) -> AnyArray:
-    """Write each label, and 1.0 as 1, since one missing value makes pandas' integers floats."""
+    return np.array([as_text(label) for label in column], dtype=str)
 
-    def text(label: Any) -> str:
-        return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
 
-    return np.array([text(label) for label in column], dtype=str)
+def _as_levels(column: pd.Series, levels: list[str]) -> AnyArray:
+    """Write each label as the level that it is a spelling of."""
+    by_key = {spelling_key(level): level for level in levels}
+    text = [
+        each if each in levels else by_key.get(spelling_key(each), each)
+        for each in _as_text(column)
+    ]
+    return np.array(text, dtype=str)

@@ -102,6 +102,12 @@ def as_pair(source: Any) -> Any:
     return dict(zip(SIDES, source, strict=True)) if is_pair(source) else source
 
 
+def first_file(source: Any) -> str:
+    """Name the file of an image, or of a pair's first; or return "" if there is none."""
+    source = as_pair(source)
+    return name_of(next(iter(source.values())) if isinstance(source, Mapping) else source)
+
+
 def zipped(X: Any) -> Any:
     """Turn ``{"left": [...], "right": [...]}`` into a list of pairs, and leave anything else."""
     if not isinstance(X, Mapping) or not X or not all(map(_is_list_of_maps, X.values())):

@@ -13,7 +13,7 @@ from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
 from nilearn_smfpca.decomposition.record import Fit
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.inputs.covariates import is_numeric
-from nilearn_smfpca.inputs.table import per_subject
+from nilearn_smfpca.inputs.table import in_order_of, per_subject
 from nilearn_smfpca.plotting.common import Components, chosen, finish, literal, subplots
 
 if TYPE_CHECKING:
@@ -153,9 +153,12 @@ def plot_association(
 
 def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
     """Put a covariate in the order of the training subjects, or of X."""
-    if isinstance(subjects, Fit):
-        subjects = pd.Series(0, subjects.subjects.ids) if subjects.subjects else None
-    values = np.asarray(per_subject(covariate, subjects, "covariate"))
+    if not isinstance(subjects, Fit):
+        values = np.asarray(per_subject(covariate, subjects, "covariate"))
+    elif isinstance(covariate, pd.Series):
+        values = np.asarray(in_order_of(covariate, *subjects.identities, "covariate"))
+    else:
+        values = np.asarray(covariate)
     if np.shape(values) != (count,):
         raise ValueError(
             f"covariate must have one value for each of the {count} subjects, got shape "

@@ -181,6 +181,6 @@ def test_what_cannot_be_loaded_says_why(model, tmp_path):
     with pytest.raises(ValueError, match="arrays.npz is missing, truncated or damaged"):
         load_model(tmp_path)
     path = tmp_path / "model.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
-    with pytest.raises(ValueError, match="version 3, which is newer.*Upgrade"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 4}))
+    with pytest.raises(ValueError, match="version 4, which is newer.*Upgrade"):
         load_model(tmp_path)

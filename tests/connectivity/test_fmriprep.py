@@ -159,3 +159,70 @@ def test_xcp_d_is_censored_once_and_not_cleaned_again(rest, brain, tmp_path, int
     assert_allclose(mapper.transform(subjects), expected, atol=1e-6)
     with pytest.warns(UserWarning, match="denoised already"):
         assert_allclose(mapper.set_params(low_pass=0.1).transform(subjects), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("confounds", [None, "all", MOTION, {"strategy": ["motion"]}])
+def test_frames_that_are_not_steady_are_dropped(rest, brain, tables, tmp_path, confounds):
+    table = tables[3].assign(non_steady_state_outlier00=1 * (np.arange(80) == 0))
+    table["non_steady_state_outlier01"] = 1 * (np.arange(80) == 1)
+    table.to_csv(next(tmp_path.rglob("sub-02*.tsv")), sep="\t", index=False)
+    _, [[run]] = runs_from_fmriprep(tmp_path, subjects=["02"], confounds=confounds)
+    assert_array_equal(run.sample_mask, np.arange(2, 80))
+    mapper = RSFCMapper(rest.seed, mesh=brain.mesh, low_pass=0.1, t_r=2, output="array").fit()
+    expected = mapper.transform([Run(rest.series[0][2:].T, tables[3][2:])])
+    assert_allclose(mapper.transform([Run(rest.imgs[0], table)]), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("entity", ["rec", "desc", "smooth", "echo"])
+def test_only_acquisitions_are_pooled_and_each_value_of_a_filter_counts(tmp_path, entity):
+    names = [f"sub-01_task-rest_run-{run}_{entity}-{n}_{CIFTI}" for run in "123" for n in "12"]
+    touch(tmp_path / "sub-01", *names)
+    with pytest.raises(ValueError, match=f"several versions.*filters={{'{entity}': '1'}}"):
+        runs_from_fmriprep(tmp_path, space="fsLR", confounds=None)
+    filters = {entity: 2, "run": [1, "03", 7]}
+    with pytest.warns(UserWarning, match="has run=7"):
+        _, [runs] = runs_from_fmriprep(tmp_path, space="fsLR", confounds=None, filters=filters)
+    assert [run.img.name for run in runs] == [names[1], names[5]]
+
+
+@pytest.mark.parametrize("sidecar", ['{"space2": ["fsaverage6"]}', '{"surface": "fsaverage6"}', ""])
+def test_the_space_of_an_old_cifti_file_and_a_macs_hidden_files(tmp_path, sidecar):
+    (folder := tmp_path / "sub-01").mkdir()
+    path = folder / "sub-01_task-rest_bold.dtseries.nii"
+    write_cifti(path, np.ones((2, 81924)), np.arange(81924) % 1000 == 0)
+    path.with_suffix(".json").write_text(sidecar or "{}")
+    touch(folder, f"._{path.stem}.json", f"._sub-01_task-rest_{NEW}", text="\0\5")
+    assert runs_from_fmriprep(tmp_path, space="fsaverage6", confounds=None)[1][0][0].img == path
+    with pytest.raises(ValueError, match="it has task-rest_space-fsaverage6"):
+        runs_from_fmriprep(tmp_path, space="fsLR", confounds=None)
+
+
+def test_a_run_with_nothing_left_is_left_out_by_name(rest, brain, tables, tmp_path):
+    for path, table in zip(sorted(tmp_path.rglob("*.tsv")), tables, strict=True):
+        table = table.assign(framewise_displacement=1.0 * ("run-1" in path.name), std_dvars=1)
+        table.to_csv(path, sep="\t", index=False)
+    options = {"confounds": {"strategy": ["scrub"]}, "filters": {"ses": 1}, "subjects": ["01"]}
+    with pytest.warns(UserWarning, match="run-1.*censoring leaves 0 frames"):
+        _, [[run]] = runs_from_fmriprep(tmp_path, **options)
+    mapper = RSFCMapper(rest.seed, mesh=brain.mesh, output="array").fit()
+    with pytest.warns(UserWarning, match="run-2_hemi-L.*left out, as censoring leaves no frames"):
+        found = mapper.transform([[rest.imgs[0], Run(run.img, sample_mask=[])]])
+    assert_allclose(found, mapper.transform(rest.imgs[:1]))
+
+
+def test_xcp_ds_own_record_of_what_it_censored(rest, brain, tmp_path):
+    (logs := tmp_path / "sub-01" / "log" / "1").mkdir(parents=True)
+    stem = f"{tmp_path}/sub-01/sub-01_task-rest_"
+    write_cifti(f"{stem}space-fsLR_desc-denoised_bold.dtseries.nii", rest.series[0], brain.cortex)
+    for settings in ("fd_thresh = 0.0\n", "fd_thresh = 0.3\noutput_interpolated = false\n"):
+        (logs / "xcp_d.toml").write_text(settings)
+        assert runs_from_fmriprep(tmp_path, space="fsLR")[1][0][0].sample_mask is None
+    (logs / "xcp_d.toml").write_text("fd_thresh = 0.3\noutput_interpolated = true\n")
+    with pytest.warns(UserWarning, match="No outliers.tsv"):
+        runs_from_fmriprep(tmp_path, space="fsLR")
+    frames = np.arange(80)
+    outliers = {"framewise_displacement": frames == 4, "denoising": frames // 4 == 1}
+    pd.DataFrame(outliers).astype(int).to_csv(f"{stem}outliers.tsv", sep="\t", index=False)
+    assert_array_equal(
+        runs_from_fmriprep(tmp_path, space="fsLR")[1][0][0].sample_mask, frames // 4 != 1
+    )

@@ -126,3 +126,10 @@ def test_several_seeds_read_each_run_once(rest, monkeypatch):
         assert_allclose(found[name], alone.fit_transform(rest.imgs), atol=1e-10)
     with pytest.raises(ValueError, match="Subject 0: Seed 'w': None of the seed's"):
         RSFCMapper(**options).fit(rest.imgs).transform_seeds(rest.imgs, {"w": "wall"})
+
+
+def test_a_coordinate_in_a_nucleus_takes_its_voxels(rest, voxels, maps):
+    expected = pearson(voxels[:, 5:].mean(axis=1), rest.series[0])
+    assert_allclose(maps((12.4, 0.3, 0), radius=2.5), expected, atol=1e-9)
+    with pytest.raises(ValueError, match="far from the surface.*subcortical"):
+        maps((12.4, 0.3, 0), rest.imgs[0], radius=2.5)

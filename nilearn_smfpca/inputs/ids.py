@@ -1,0 +1,135 @@
+"""Let the rows of a table meet their subjects."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca._checks import listed
+from nilearn_smfpca._typing import IntArray
+from nilearn_smfpca.formats.cells import find_heading
+from nilearn_smfpca.formats.records import ID_COLUMN
+
+_LONGEST_NUMBER = 8
+
+
+def as_text(label: Any) -> str:
+    """Write 1.0 as 1, since one missing value makes pandas' integers floats."""
+    is_whole = isinstance(label, float) and label.is_integer()
+    return str(int(label)) if is_whole else str(label)
+
+
+def canonical(label: Any) -> str:
+    """Write an id without "sub-", leading zeros or capitals."""
+    return re.sub(r"(?<!\d)0+(?=\d)", "", as_text(label).strip().lower().removeprefix("sub-"))
+
+
+def spellings(label: str) -> list[str]:
+    """List the ways to write an id with or without "sub-" and leading zeros."""
+    bare = re.sub("(?i)^sub-", "", label)
+    forms = {bare}
+    if bare.isdecimal():
+        forms |= {str(int(bare)).zfill(width) for width in range(_LONGEST_NUMBER + 1)}
+    return [prefix + form for form in sorted(forms) for prefix in ("", "sub-")]
+
+
+def locate(wanted: Iterable[Any], among: Iterable[Any]) -> IntArray:
+    """Find each id's position, or -1. Another spelling counts if it can mean only one subject."""
+    names, known = ([as_text(each).strip() for each in ids] for ids in (wanted, among))
+    exact = {name: position for position, name in enumerate(known)}
+    uses = [Counter(map(canonical, set(side))) for side in (names, known)]
+    loose = {
+        key: position
+        for position, key in enumerate(map(canonical, known))
+        if uses[0][key] == uses[1][key] == 1
+    }
+    return np.array([exact.get(n, loose.get(canonical(n), -1)) for n in names], dtype=np.intp)
+
+
+def numbers_rows(index: pd.Index) -> bool:
+    """Tell pandas' own numbers of rows, in whatever order, from ids."""
+    return index.name is None and index.dtype.kind in "iu"
+
+
+def stated_ids(table: Any) -> pd.Index | None:
+    """Return the ids of a table or a Series: its index, or else its participant_id column."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        return None
+    if not numbers_rows(table.index):
+        return table.index
+    name = find_heading(ID_COLUMN, table.columns) if isinstance(table, pd.DataFrame) else None
+    return None if name is None else pd.Index(table[name])
+
+
+def subject_of_rows(table: Any, index: pd.Index, ids: pd.Index | None, what: str) -> IntArray:
+    """Find each row's subject, or -1, given the subjects' index and their ids, if they have any."""
+    if ids is not None and (rows := _by_id(table, ids)) is not None:
+        return rows
+    own, is_counted = table.index, index.equals(pd.RangeIndex(len(index)))
+    theirs = stated_ids(table)
+    if numbers_rows(index) and numbers_rows(own) and (ids is None or theirs is None):
+        # Row numbers that have been sorted or filtered still tell which row was which.
+        earlier = table.get("index") if isinstance(table, pd.DataFrame) else None
+        own = own if earlier is None else pd.Index(earlier)
+        is_telling = theirs is None or not own.equals(pd.RangeIndex(len(own)))
+        is_subset = not is_counted and (own.isin(index).all() or index.isin(own).all())
+        if is_telling and own.is_unique and (is_subset or set(own) == set(index)):
+            return locate(own, index)
+    if ids is None and len(table) == len(index) and (numbers_rows(own) or is_sorted(own)):
+        if theirs is not None or not own.is_monotonic_increasing:
+            warnings.warn(
+                f"The subjects had no ids in the fit, so {what} is matched by position, not by its "
+                "index or ids. To be sure of the order, fit on a table with the same ids.",
+                stacklevel=4,
+            )
+        return np.arange(len(index))
+    shown = listed(list(own if theirs is None else theirs), most=3)
+    if ids is None:
+        raise ValueError(
+            f"The {len(index)} subjects had no ids in the fit, so the index or ids of {what} "
+            f"({shown}) cannot be matched. Fit on a table with these ids. If the rows are in the "
+            "order of the fit, drop their ids, and match by position."
+        )
+    raise ValueError(
+        f"The index of {what} ({shown}) does not match the subjects ({listed(list(ids), most=3)}). "
+        f"Index it by their ids, or give them in a column {ID_COLUMN!r}."
+    )
+
+
+def refuse_repeats(ids: pd.Index) -> None:
+    """Refuse ids of which any stands twice."""
+    if ids.has_duplicates:
+        raise ValueError(
+            f"These ids are repeated: {listed(list(ids[ids.duplicated()].unique()))}. Keep one row "
+            "per subject, or give each session an id of its own."
+        )
+
+
+def _by_id(table: Any, ids: pd.Index) -> IntArray | None:
+    """Use whichever of the index and the columns that may hold ids finds the most subjects."""
+    candidates, index = [stated_ids(table)], table.index
+    if isinstance(table, pd.DataFrame):
+        named = [find_heading(str(name), table.columns) for name in (ids.name, ID_COLUMN)]
+        candidates += [pd.Index(table[name]) for name in named if name is not None]
+        if not all(canonical(each).isdecimal() for each in ids):  # which could be any numbers
+            candidates += [pd.Index(column) for _, column in table.items() if column.is_unique]
+    is_complete = len(index) == len(ids) and np.all(locate(index, ids) >= 0)
+    if is_complete and not index.equals(pd.RangeIndex(len(index))):
+        candidates.append(index)
+    found = [(locate(each, ids), each) for each in candidates if each is not None]
+    rows, best = max(found, key=lambda pair: np.sum(pair[0] >= 0), default=(None, None))
+    if rows is None or best is None or np.all(rows < 0):
+        return None
+    refuse_repeats(best[rows >= 0])
+    return rows
+
+
+def is_sorted(ids: pd.Index) -> bool:
+    """Tell whether ids are in the order in which files would be listed."""
+    text = list(map(as_text, ids))
+    padded = [re.sub(r"\d+", lambda number: number[0].zfill(20), each) for each in text]
+    return text == sorted(text) or padded == sorted(padded)
