@@ -10,16 +10,23 @@ import pandas as pd
 from scipy import stats
 from sklearn.utils import check_random_state
 
-from nilearn_smfpca._checks import check_positive, listed
-from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
-from nilearn_smfpca.analysis.identity import scores_by_row
+from nilearn_smfpca._checks import check_positive
+from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
+from nilearn_smfpca.analysis.identity import groups_for, scores_by_row, with_visits
+from nilearn_smfpca.analysis.sandwich import Regression, decorrelated
+from nilearn_smfpca.analysis.terms import Term, factors_of
 from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
-from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of, is_numeric
+from nilearn_smfpca.formats.cells import find_heading
+from nilearn_smfpca.inputs.covariates import as_names, columns_of, is_numeric
+from nilearn_smfpca.inputs.groups import LEAST_GROUPS
 from nilearn_smfpca.inputs.meaning import without_codes
 from nilearn_smfpca.runtime.threads import slices
 
 _VALUES_AT_ONCE = 2**21
 _CONFIDENCE = 0.95
+_STANDARDIZED = ("standardized", "standardized_low", "standardized_high")
+# With fewer, there are too few distinct flips, and nothing shows what the variance is.
+_ENOUGH_FAMILIES, _ENOUGH_PER_LEVEL, _ENOUGH_FREEDOM = 10, 5, 2
 
 
 def associate_scores(
@@ -35,39 +42,45 @@ def associate_scores(
     """Test each component's scores against each variable, correcting for all the tests.
 
     Each variable has its own regression, with ``adjust`` and whatever the model was adjusted
-    for. The correction is by the smallest p over permutations of the residuals (Freedman and
-    Lane, 1983). Subjects that the model excluded, or that lack a value, are left out.
+    for. The subjects need not have one variance, and may be related or scanned several times.
+    Those that the model excluded, or that lack a value, are left out. A warning says if there
+    are too few for the p values to hold.
 
     Parameters
     ----------
     model : SMFPCA
         A fitted model.
     cohort : DataFrame
-        A cohort table. Without maps, its rows are matched to the training subjects by id.
+        A cohort table. Without maps, its rows are matched to the training subjects by id, and a
+        row for a person serves all that person's sessions.
     tested : str or list of str
-        Columns of numbers or of labels.
+        Columns of numbers or of labels. "a:b" is the interaction of two, with both held fixed.
     adjust : str or list of str, default=()
         Columns to hold fixed. List tested ones here too, to adjust them for each other.
     groups : str, default=None
-        A column of families. Whole families are then exchanged with others of their size, and
-        flipped in sign, and the intervals allow for the dependence within them.
+        A column of families, whose members are not independent. By default the model's own
+        groups, or else a ``participant_id`` column whose values repeat.
     n_permutations : int, default=5000
-        The smallest p that can result is one over this number.
+        How often the residuals are rearranged. The smallest p is one over this number.
     random_state : int, RandomState or None, default=0
-        Seeds the permutations.
+        Seeds the rearrangements.
 
     Returns
     -------
     effects : DataFrame
         One row per ``component`` (from 0) and ``variable``:
 
+        - ``p_corrected``, over all rows, and ``p_permuted``, for that row alone.
         - ``effect``, with its 95% interval from ``ci_low`` to ``ci_high``: the change of the
           score per unit, or for the ``contrast`` of two levels. NaN for more levels.
+        - ``standardized``, from ``standardized_low`` to ``standardized_high``: the same in SDs of
+          the score, per SD of the variable or per contrast. For repeated visits it compares
+          within people, as the two p values do, so with dropouts it is the better estimate.
         - ``partial_r2``, the ``statistic`` (t, or F for more levels) and ``p``, by ordinary least
-          squares, which takes the subjects as independent.
-        - ``p_permuted`` for that row alone, and ``p_corrected`` over all rows. Both allow for
-          ``groups``.
+          squares, which takes the subjects as independent and of one variance.
         - ``n``, ``n_excluded`` and ``n_missing``: the subjects used, and those left out.
+
+        ``effects.attrs["groups"]`` names the groups that were used.
 
     Examples
     --------
@@ -83,175 +96,142 @@ def associate_scores(
     check_positive(n_permutations, "n_permutations", whole=True)
     if not isinstance(cohort, pd.DataFrame):
         raise TypeError(f"cohort must be a cohort table, got {type(cohort).__name__}.")
-    variables, family_column = as_names(tested, "tested"), as_names(groups, "groups")
+    cohort, variables = with_visits(fit, cohort), as_names(tested, "tested")
     removed = list(fit.adjustment.coding.levels) if fit.adjustment else []
-    nuisance = list(dict.fromkeys([*removed, *as_names(adjust, "adjust")]))
-    if not variables or (gone := [name for name in variables if name in removed]):
-        cause = f"The model removed {gone} from the maps" if variables else "tested is empty"
-        raise ValueError(
-            f"{cause}, so there is nothing to test. Name a column it did not adjust for."
-        )
-    asked = {"tested": variables, "adjust": nuisance, "groups": family_column}
-    columns = {
-        n: c for what, names in asked.items() for n, c in columns_of(cohort, names, what).items()
+    fixed = list(dict.fromkeys([*removed, *as_names(adjust, "adjust")]))
+    table = tested_columns(cohort, variables, fixed, removed)
+
+    scores, is_excluded, subjects = scores_by_row(model, cohort)
+    related = groups_for(fit, cohort, groups, subjects)
+    families = np.arange(len(table)) if related is None else related.numbers
+    usable = table[fixed].notna().all(axis=1).to_numpy() & np.isfinite(scores).all(axis=1)
+    usable &= ~is_excluded & (families >= 0)
+    table, scores, families = table[usable], scores[usable], pd.factorize(families[usable])[0]
+    if related is not None and (count := len(set(families))) < LEAST_GROUPS:
+        raise ValueError(f"{count} families are too few to permute. Put sites in adjust=.")
+
+    draws = _Draws.of(families, n_permutations, random_state)
+    rows, nulls = [], []
+    for name in variables:
+        term = Term.of(table, name, fixed, partial(warnings.warn, stacklevel=5))
+        own, used = pd.factorize(families[term.rows])
+        ordinary, own_draws = Regression(term.design, term.n_own, own), draws.among(used)
+        _warn_if_few(term, ordinary, own)
+        for component, values in enumerate(scores[term.rows].T):
+            row = {"component": component, "variable": name, **_ordinary(term, ordinary, values)}
+            regression, step = ordinary, term.step / (values.std(ddof=1) or np.inf)
+            if related is not None and related.are_people:
+                both = decorrelated(np.c_[term.design, values], ordinary.residuals(values), own)
+                regression, values = Regression(both[:, :-1], term.n_own, own), both[:, -1]
+            nulls.append(own_draws.approximate_p(regression, values))
+            row |= {
+                "p_permuted": _share_reaching(nulls[-1], nulls[-1][0, 0]),
+                "p_corrected": np.nan,
+                "n": len(values),
+                "n_excluded": is_excluded.sum(),
+                "n_missing": len(cohort) - is_excluded.sum() - len(values),
+            }
+            standardized = step * regression.interval(values, _CONFIDENCE)
+            rows.append(row | dict(zip(_STANDARDIZED, standardized, strict=True)))
+
+    least, effects = np.min(nulls, axis=0), pd.DataFrame(rows)
+    effects["p_corrected"] = [_share_reaching(least, null[0, 0]) for null in nulls]
+    effects = effects.sort_values("component", kind="stable", ignore_index=True)
+    effects.attrs = {
+        "adjust": fixed,
+        "groups": related and related.name,
+        "n_permutations": n_permutations,
     }
-    for name in dict.fromkeys([*variables, *nuisance]):
-        if is_numeric(columns[name]):
-            columns[name] = without_codes(columns[name], partial(_warn_about, name))
-
-    scores, is_excluded = scores_by_row(model, cohort)
-    cohort = pd.DataFrame(columns)
-    is_complete = cohort[nuisance + family_column].notna().all(axis=1).to_numpy()
-    usable = ~is_excluded & is_complete & np.isfinite(scores).all(axis=1)
-    table, scores = cohort[usable], scores[usable]
-    families = pd.factorize(table[family_column[0]])[0] if family_column else None
-    tests = [_Test.of(table, name, [n for n in nuisance if n != name]) for name in variables]
-
-    null = _null_statistics(tests, scores, families, n_permutations, random_state)
-    least_p = np.min([test.p(each.max(axis=1)) for test, each in zip(tests, null, strict=True)], 0)
-    results = []
-    for test, own_null in zip(tests, null, strict=True):
-        observed = test.f_statistics(scores.T)
-        columns = {
-            "component": np.arange(len(observed)),
-            "variable": test.name,
-            **test.estimates(scores, observed, families),
-            "p": test.p(observed),
-            "p_permuted": _share_reaching(own_null >= observed * (1 - 1e-9)),
-            "p_corrected": _share_reaching(least_p[:, None] <= test.p(observed) * (1 + 1e-9)),
-            "n": test.rows.sum(),
-            "n_excluded": is_excluded.sum(),
-            "n_missing": len(cohort) - is_excluded.sum() - test.rows.sum(),
-        }
-        results.append(pd.DataFrame(columns))
-    effects = pd.concat(results).sort_values("component", kind="stable", ignore_index=True)
-    effects.attrs = {"adjust": nuisance, "groups": groups, "n_permutations": n_permutations}
     return effects
 
 
-def _warn_about(name: str, text: str) -> None:
-    warnings.warn(f"In {name!r}, {text}", stacklevel=4)
-
-
 @dataclass(frozen=True)
-class _Test:
-    """The regression of scores on one variable, over the subjects who have a value."""
+class _Draws:
+    """Rearrangements of the residuals, which all tests share. The first is none at all.
 
-    name: str
-    contrast: str
-    rows: BoolArray
-    nuisance: FloatArray  # the design of the others, for all subjects
-    basis: FloatArray  # orthonormal, with the variable's own directions last
-    n_own: int
-    length: float  # of the variable's last column, once the others are regressed out
+    Flips of sign allow for unequal variance, but assume symmetry. Permutations allow for skewed
+    scores, but only independent subjects can be permuted. Where both apply, the larger p counts.
+    """
+
+    signs: IntArray  # of each family
+    orders: IntArray | None
 
     @classmethod
-    def of(cls, table: pd.DataFrame, name: str, others: list[str]) -> "_Test":
-        rows = table[name].notna().to_numpy()
-        # Among those who have a value, another covariate may well be constant.
-        varying = [each for each in others if table.loc[rows, each].nunique() > 1]
-        own = table.loc[rows, [*varying, name]]
-        coding = Coding.learn(own, lambda text: warnings.warn(text, stacklevel=6))
-        basis, triangle = np.linalg.qr(np.c_[np.ones(len(own)), coding.design(own)])
-        levels = coding.levels[name]
-        contrast = "per unit" if levels is None else f"{levels[-1]} vs {listed(levels[:-1])}"
-        nuisance = Coding.learn(table[varying], lambda text: None).design(table)
-        n_own = 1 if levels is None else len(levels) - 1
-        contrast = f"{len(levels)} levels" if levels and n_own > 1 else contrast
-        return cls(
-            name,
-            contrast,
-            rows,
-            np.c_[np.ones(len(table)), nuisance],
-            basis,
-            n_own,
-            triangle[-1, -1],
-        )
+    def of(cls, families: IntArray, count: int, random_state: RandomLike) -> "_Draws":
+        random, n_families = check_random_state(random_state), len(set(families))
+        signs = random.randint(0, 2, (1 + count, n_families), np.int8) * 2 - 1
+        signs[0] = 1
+        if n_families < len(families):
+            return cls(signs, None)
+        orders = [np.arange(n_families), *(random.permutation(n_families) for _ in range(count))]
+        return cls(signs, np.array(orders, np.int32))
 
-    @property
-    def freedom(self) -> int:
-        return len(self.basis) - self.basis.shape[1]
+    def among(self, families: IntArray) -> "_Draws":
+        """Keep the families that have a value, which are in rising order if they are subjects."""
+        if self.orders is None or len(families) == self.signs.shape[1]:
+            return _Draws(self.signs[:, families], self.orders)
+        kept = self.orders[np.isin(self.orders, families)].reshape(len(self.orders), -1)
+        return _Draws(self.signs[:, families], np.searchsorted(families, kept))
 
-    def f_statistics(self, scores: FloatArray) -> FloatArray:
-        """Return F for any array whose last axis is all the subjects."""
-        scores = scores[..., self.rows]
-        parts = (scores @ self.basis) ** 2
-        total = np.sum(scores**2, axis=-1)
-        left = np.maximum(total - parts.sum(axis=-1), 1e-15 * total)
-        return parts[..., -self.n_own :].mean(axis=-1) / (left / self.freedom)
-
-    def p(self, statistics: FloatArray) -> FloatArray:
-        return stats.f.sf(statistics, self.n_own, self.freedom)
-
-    def estimates(
-        self, scores: FloatArray, f: FloatArray, families: IntArray | None
-    ) -> dict[str, object]:
-        scores, weights = scores[self.rows], self.basis[:, -1] / self.length
-        effect, residuals = weights @ scores, scores - self.basis @ (self.basis.T @ scores)
-        variance, freedom = (
-            np.sum(residuals**2, axis=0) / self.freedom / self.length**2,
-            self.freedom,
-        )
-        if families is not None:  # the sandwich estimate over families
-            sums = pd.DataFrame(weights[:, None] * residuals).groupby(families[self.rows]).sum()
-            freedom = len(sums) - 1
-            variance = (
-                np.sum(sums.to_numpy() ** 2, axis=0)
-                * len(sums)
-                / freedom
-                * (len(scores) - 1)
-                / self.freedom
-            )
-        margin = stats.t.ppf((1 + _CONFIDENCE) / 2, freedom) * np.sqrt(variance)
-        statistic = np.sign(effect) * np.sqrt(f) if self.n_own == 1 else f
-        effect = effect if self.n_own == 1 else np.full(len(f), np.nan)
-        return {
-            "contrast": self.contrast,
-            "effect": effect,
-            "ci_low": effect - margin,
-            "ci_high": effect + margin,
-            "partial_r2": self.n_own * f / (self.n_own * f + self.freedom),
-            "statistic": statistic,
-        }
+    def approximate_p(self, regression: Regression, values: FloatArray) -> FloatArray:
+        """Return (n_kinds, n_draws) p values, which put tests of any size on one scale."""
+        batches = slices(len(self.signs), _VALUES_AT_ONCE // (len(values) * regression.n_tested))
+        kinds = [[regression.flipped_p(values, self.signs[each]) for each in batches]]
+        if self.orders is not None:
+            kinds.append([regression.permuted_p(values, self.orders[each]) for each in batches])
+        return np.array([np.concatenate(each) for each in kinds])
 
 
-def _null_statistics(
-    tests: list[_Test], scores: FloatArray, families: IntArray | None, count: int, seed: RandomLike
-) -> FloatArray:
-    """Return F, (n_tests, count, n_components). All tests see the same permutations."""
-    random, parts = check_random_state(seed), []
-    if families is not None and families.max() < 4:
-        raise ValueError(
-            f"{families.max() + 1} families are too few to permute. Put sites in adjust."
-        )
-    residuals = [
-        scores - t.nuisance @ np.linalg.lstsq(t.nuisance, scores, rcond=None)[0] for t in tests
-    ]
-    for batch in slices(count, _VALUES_AT_ONCE // scores.size):
-        order, signs = _exchanges(families, len(scores), batch.stop - batch.start, random)
-        parts.append(
-            [
-                t.f_statistics(own.T[:, order] * signs).T
-                for t, own in zip(tests, residuals, strict=True)
-            ]
-        )
-    return np.concatenate(parts, axis=1)
+def tested_columns(
+    cohort: pd.DataFrame, variables: list[str], fixed: list[str], removed: list[str]
+) -> pd.DataFrame:
+    """Pick the columns that the tests need, with NaN in the place of codes for missing values."""
+    if not variables or (gone := [name for name in variables if find_heading(name, removed)]):
+        cause = f"The model removed {gone} from the maps" if variables else "tested is empty"
+        raise ValueError(f"{cause}, so it cannot be tested. Name a column it did not adjust for.")
+    factors = [each for name in variables for each in factors_of(name, cohort)]
+    columns = {**columns_of(cohort, fixed, "adjust"), **columns_of(cohort, factors, "tested")}
+    for name, column in columns.items():
+        if is_numeric(column):
+            columns[name] = without_codes(column, partial(_warn_about, name))
+    return pd.DataFrame(columns)
 
 
-def _exchanges(
-    families: IntArray | None, n_subjects: int, count: int, random: np.random.RandomState
-) -> tuple[IntArray, IntArray]:
-    """Draw whose residual each subject gets, and with which sign."""
-    if families is None:
-        return random.random((count, n_subjects)).argsort(axis=1), np.ones(1, dtype=int)
-    order, sizes = np.empty((count, n_subjects), dtype=np.intp), np.bincount(families)
-    by_family = np.argsort(families, kind="stable")
-    for size in np.unique(sizes):
-        members = by_family[sizes[families[by_family]] == size].reshape(-1, size)
-        order[:, members] = members[random.random((count, len(members))).argsort(axis=1)]
-    return order, random.choice([-1, 1], (count, len(sizes)))[:, families]
+def _warn_about(name: str, text: str) -> None:
+    warnings.warn(f"In {name!r}, {text}", stacklevel=5)
 
 
-def _share_reaching(reached: BoolArray) -> FloatArray:
-    """Count the data themselves as one more permutation, which keeps the test valid."""
-    return (1 + reached.sum(axis=0)) / (1 + len(reached))
+def _ordinary(term: Term, regression: Regression, values: FloatArray) -> dict[str, object]:
+    f, freedom = regression.ordinary_f(values), regression.residual_freedom
+    effect, low, high = regression.interval(values, _CONFIDENCE)
+    return {
+        "contrast": term.contrast,
+        "effect": effect,
+        "ci_low": low,
+        "ci_high": high,
+        "partial_r2": term.n_own * f / (term.n_own * f + freedom),
+        "statistic": np.sign(effect) * np.sqrt(f) if term.n_own == 1 else f,
+        "p": stats.f.sf(f, term.n_own, freedom),
+    }
+
+
+def _warn_if_few(term: Term, regression: Regression, families: IntArray) -> None:
+    units = "subjects" if families.max() + 1 == len(families) else "people or families"
+    smallest = pd.Series(families).groupby(term.cells).nunique().min()
+    if families.max() + 1 < _ENOUGH_FAMILIES:
+        cause = f"there are only {families.max() + 1} {units}"
+    elif smallest < _ENOUGH_PER_LEVEL:
+        cause = f"one of its levels has only {smallest} {units}"
+    elif regression.freedom < _ENOUGH_FREEDOM:
+        cause = f"a few {units} with extreme values decide its effect"
+    else:
+        return
+    warnings.warn(
+        f"Too few subjects for the p values and intervals of {term.name!r} to hold: {cause}. Add "
+        "subjects, merge levels or transform the variable, or read the result as a hint.",
+        stacklevel=3,
+    )
+
+
+def _share_reaching(null: FloatArray, p: float) -> float:
+    return float(np.mean(null <= p * (1 + 1e-9), axis=1).max())

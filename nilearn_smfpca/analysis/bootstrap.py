@@ -12,7 +12,7 @@ from sklearn.utils import check_random_state
 
 from nilearn_smfpca._checks import check_positive, listed
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
-from nilearn_smfpca.analysis.identity import training_rows
+from nilearn_smfpca.analysis.identity import groups_for, training_rows
 from nilearn_smfpca.core.budget import resources
 from nilearn_smfpca.core.candidate import Accuracy
 from nilearn_smfpca.core.decompose import Settings
@@ -25,7 +25,6 @@ from nilearn_smfpca.decomposition.scoring import adjusted, design_of
 from nilearn_smfpca.decomposition.settings import check_groups
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.inputs import CohortLike
-from nilearn_smfpca.inputs.table import per_subject
 from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.progress import progress_bar
 from nilearn_smfpca.runtime.threads import parallel_map, slices
@@ -87,7 +86,7 @@ def bootstrap_components(
     n_resamples : int, default=200
         The number of resamples.
     groups : array of shape (n_samples,) or column name, default=None
-        Labels, such as families, whose members are drawn together.
+        Labels, such as families, whose members are drawn together. By default the model's own.
     confidence : float, default=0.95
         The level of the intervals.
     n_jobs : int, default=None
@@ -134,14 +133,15 @@ def bootstrap_components(
             f"n_resamples={n_resamples:,} would take too much time or memory (the limit is "
             f"{_MOST_RESAMPLES:,}). A few hundred resamples are enough."
         )
-    cohort, groups = cohort_of(model, X), per_subject(groups, X, "groups")
+    cohort = cohort_of(model, X)
+    subjects = training_rows(model, cohort)
+    related, included = groups_for(fit, X, groups, subjects), fit.included[subjects]
     with cohort.naming_subjects():
-        check_groups(groups, len(cohort.ids))
-    included = fit.included[training_rows(model, cohort)]
+        check_groups(related)
     cohort = cohort.only(included)
     samples = adjusted(fit, fit.layout.samples(cohort, model.max_distance), design_of(fit, cohort))
     problem = Problem(Surface.of(fit.layout.mesh), samples, Columns.of(samples.values))
-    groups = None if groups is None else groups[included]
+    groups = None if related is None else related.numbers[included]
     counts = _draw(problem.n_samples, groups, n_resamples, fit.n_components_, random_state)
     settings = Settings(
         fit.n_components_,
@@ -198,7 +198,7 @@ def bootstrap_components(
             "fit fewer.",
             stacklevel=2,
         )
-    n_units = problem.n_samples if groups is None else len(set(groups))
+    n_units = problem.n_samples if groups is None else len(np.unique(groups))
     critical = _critical_ratios(changes, spread, n_resamples, n_units, confidence)
     significant = np.abs(ratio) > critical[:, None]
     return BootstrapResult(

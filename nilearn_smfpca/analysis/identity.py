@@ -1,5 +1,8 @@
 """Recognise a model's training subjects in the data that an analysis is given."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
@@ -8,8 +11,17 @@ from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.decomposition.estimator import SMFPCA, cohort_of, record_of
 from nilearn_smfpca.decomposition.record import Fit
 from nilearn_smfpca.decomposition.scoring import score_cohort
+from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.inputs.cohort import Cohort
-from nilearn_smfpca.inputs.ids import locate, subject_of_rows
+from nilearn_smfpca.inputs.groups import LEAST_GROUPS, Groups
+from nilearn_smfpca.inputs.ids import (
+    SESSION_COLUMN,
+    for_each_visit,
+    locate,
+    numbers_rows,
+    split_visits,
+    subject_of_rows,
+)
 from nilearn_smfpca.inputs.table import data_columns
 
 
@@ -34,38 +46,74 @@ def training_rows(model: SMFPCA, cohort: Cohort) -> IntArray:
     return rows
 
 
-def scores_by_row(model: SMFPCA, table: pd.DataFrame) -> tuple[FloatArray, BoolArray]:
-    """Return each row's scores (NaN if it has none), and whether the model excluded it."""
+def scores_by_row(model: SMFPCA, table: pd.DataFrame) -> tuple[FloatArray, BoolArray, IntArray]:
+    """Return each row's scores (or NaN), whether it was excluded, and its subject or -1."""
     fit = record_of(model)
     index, ids = fit.identities
     if data_columns(table):
         cohort, given = cohort_of(model, table), Bunch(**model.get_params(deep=False))
         scored = score_cohort(fit, cohort, given, False, allow_empty=True, is_lenient=True)
         scores = np.where(scored.counts[:, None] > 0, scored.scores, np.nan)
-        rows = _recognised(fit, scored.scores)
-        if ids is not None and cohort.stated_ids is not None:
-            by_id = locate(cohort.stated_ids, ids)
-            is_same = np.isclose(
-                scored.scores, fit.scores_[by_id], rtol=1e-3, atol=1e-3 * fit.score_sd
-            )
-            rows = np.where((by_id >= 0) & is_same.all(axis=1), by_id, rows)
+        rows = recognised(fit, scored.scores, cohort.stated_ids)
     else:
         rows = subject_of_rows(table, index, ids, "the table")
         scores = np.where(rows[:, None] >= 0, fit.scores_[rows], np.nan)
-    return scores, (rows >= 0) & ~fit.included[rows]
+    return scores, (rows >= 0) & ~fit.included[rows], rows
 
 
-def _recognised(fit: Fit, scores: FloatArray) -> IntArray:
-    """Find the excluded subjects among some scores, and give -1 for all others.
+def recognised(fit: Fit, scores: FloatArray, ids: pd.Index | None) -> IntArray:
+    """Find training subjects by their scores, and give -1 for others, who may reuse their ids."""
+    usual = np.abs(fit.scores_[fit.included]).mean(axis=0)
 
-    Another cohort may reuse their ids, and a copy shares its scores with one who was kept.
-    """
-    rows, usual = np.full(len(scores), -1), np.abs(fit.scores_[fit.included]).mean(axis=0)
-    for subject in np.flatnonzero(~fit.included):
-        own = fit.scores_[subject]
-        is_same, is_twin = (
-            np.isclose(each, own, rtol=1e-5, atol=1e-5 * usual).all(axis=1)
-            for each in (scores, fit.scores_[fit.included])
-        )
-        rows[np.flatnonzero(is_same)[is_twin.sum() :]] = subject
+    def are_alike(one: FloatArray, other: FloatArray) -> BoolArray:
+        return np.asarray(np.isclose(one, other, rtol=1e-4, atol=1e-4 * usual).all(axis=1))
+
+    # A copy shares its scores with its original, so ids go first, and then the order.
+    rows, known = np.full(len(scores), -1), fit.identities[1]
+    if ids is not None and known is not None:
+        rows = locate(ids, known)
+        rows[~are_alike(scores, fit.scores_[rows])] = -1
+    is_free = ~np.isin(np.arange(len(fit.scores_)), rows)
+    if ids is None or known is None:
+        for row in range(len(rows)):
+            if (found := np.flatnonzero(is_free & are_alike(fit.scores_, scores[row]))).size:
+                rows[row], is_free[found[0]] = found[0], False
     return rows
+
+
+def with_visits(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """Give a table a row for each visit, and the person and session that its ids hold."""
+    if not data_columns(table):
+        table = for_each_visit(table, fit.identities[1])
+    if (
+        numbers_rows(table.index)
+        or (visits := split_visits(table.index))[SESSION_COLUMN].isna().all()
+    ):
+        return table
+    return table.assign(**{n: visits[n] for n in visits if not find_heading(n, table.columns)})
+
+
+def groups_for(fit: Fit, X: Any, groups: Any, subjects: IntArray) -> Groups | None:
+    """Take the groups that are given, or else the model's, or else each person's visits."""
+    asked = Groups.of(groups, X, len(subjects))
+    if groups is not None or fit.subjects is None or not fit.subjects.has_groups:
+        return asked
+    own = fit.subjects.groups
+    if own is not None and own.numbers.max() + 1 < LEAST_GROUPS:
+        cause = f"it has only {own.numbers.max() + 1}"
+    elif own is not None and np.all(subjects >= 0):
+        return Groups(own.numbers[subjects], own.name)
+    elif own is not None and isinstance(X, pd.DataFrame) and find_heading(own.name, X.columns):
+        return Groups.of(own.name, X, len(subjects))
+    elif own is not None and not data_columns(X) and np.any(subjects >= 0):
+        return Groups(np.where(subjects >= 0, own.numbers[subjects], -1), own.name)
+    elif own is not None and own.are_people:
+        return asked
+    else:
+        cause = "it does not know them for these subjects"
+    warnings.warn(
+        f"The model was fitted with groups, but they are not used here, as {cause}. If these "
+        "subjects are related, give groups=.",
+        stacklevel=3,
+    )
+    return asked

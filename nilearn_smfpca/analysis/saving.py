@@ -23,6 +23,7 @@ from nilearn_smfpca.decomposition.subjects import Subjects
 from nilearn_smfpca.decomposition.training import Adjustment
 from nilearn_smfpca.formats.archive import read_archive, write_archive
 from nilearn_smfpca.inputs.covariates import Coding
+from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.images import IMAGE_TYPES
 from nilearn_smfpca.inputs.masks import Preprocessing, mask_on, read_mask
 
@@ -65,7 +66,7 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
         "adjustment": fit.adjustment
         and {**vars(fit.adjustment), "coding": vars(fit.adjustment.coding)},
         "leftover": fit.leftover and vars(fit.leftover),
-        "subjects": fit.subjects and {**vars(fit.subjects), "ids": _plain_ids(fit.subjects.ids)},
+        "subjects": fit.subjects and _plain_subjects(fit.subjects),
         **_pick(fit.model, _MODEL),
         **_pick(layout, _LAYOUT),
         "feature_names_in_": None if names is None else names.astype(str),
@@ -106,9 +107,11 @@ def _pick(source: object, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(source, name) for name in names}
 
 
-def _plain_ids(ids: pd.Index) -> dict[str, Any]:
+def _plain_subjects(subjects: Subjects) -> dict[str, Any]:
+    ids, groups = subjects.ids, subjects.groups
     values = [each if isinstance(each, int | str) else str(each) for each in ids.tolist()]
-    return {"values": values, "name": None if ids.name is None else str(ids.name)}
+    plain_ids = {"values": values, "name": None if ids.name is None else str(ids.name)}
+    return {**vars(subjects), "ids": plain_ids, "groups": groups and vars(groups)}
 
 
 def _encode_parameters(model: SMFPCA, layout: Layout, encode: Encoder) -> dict[str, Any]:
@@ -154,5 +157,8 @@ def _restore(model: SMFPCA, fitted: dict[str, Any]) -> SMFPCA:
         fitted["adjustment"] = Adjustment(**adjustment | {"coding": Coding(**adjustment["coding"])})
     if subjects := fitted.get("subjects"):
         ids = pd.Index(subjects["ids"]["values"], name=subjects["ids"]["name"])
-        fitted["subjects"] = Subjects(**subjects | {"ids": ids})
+        groups = subjects.get("groups")
+        fitted["subjects"] = Subjects(
+            **subjects | {"ids": ids, "groups": groups and Groups(**groups)}
+        )
     return adopt(model, Fit(**fitted))

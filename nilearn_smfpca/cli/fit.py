@@ -89,7 +89,7 @@ def run(options: argparse.Namespace) -> int:
             "Give --mesh: a name such as fsaverage5, a file, or a left and a right file."
         )
     geometry = as_geometry(mesh).narrowed_to(set(patterns) & set(SIDES))
-    cohort = find_cohort(table, patterns, options.id_column, options.categorical)
+    cohort = find_cohort(table, patterns, options.id_column, None, options.categorical)
     for name in ("adjust", "test", "covariates", "categorical"):
         columns = columns_of(cohort, getattr(options, name), f"--{name}")
         setattr(options, name, [find_heading(each, cohort.columns) for each in columns])

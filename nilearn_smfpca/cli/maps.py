@@ -24,7 +24,7 @@ from nilearn_smfpca.connectivity.subject import code_version, input_stamps
 from nilearn_smfpca.formats.files import file_stamp
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.meaning import typed
-from nilearn_smfpca.inputs.table import by_id
+from nilearn_smfpca.inputs.table import by_id, read_rows
 from nilearn_smfpca.inputs.templates import FSLR, is_template
 from nilearn_smfpca.runtime.progress import progress_bar
 
@@ -249,7 +249,7 @@ def _covariates(path: Path | None, root: Path) -> pd.DataFrame:
     if path is None and not (root / common.TABLE).exists():
         return pd.DataFrame()
     path = path or root / common.TABLE
-    table = by_id(path, None)
+    table = by_id(*read_rows(path, None), None)
     covariates = typed(table.drop(columns=table.index.name), path, warnings.warn)
     return covariates.rename(lambda each: "sub-" + each.removeprefix("sub-")).drop(
         columns="map", errors="ignore"

@@ -1,8 +1,8 @@
 """Turn an fMRIPrep or XCP-D derivatives folder into runs."""
 
 import warnings
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,14 @@ from nilearn_smfpca._typing import IntArray, PathLike
 from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES
 from nilearn_smfpca.connectivity.confounds import NOT_STEADY, steady_frames
 from nilearn_smfpca.connectivity.runs import Run
-from nilearn_smfpca.connectivity.scans import Scan, derivatives_root, find_scans, has_value, join
+from nilearn_smfpca.connectivity.scans import (
+    Scan,
+    Wanted,
+    derivatives_root,
+    find_scans,
+    has_value,
+    join,
+)
 from nilearn_smfpca.connectivity.strategies import STRATEGIES, apply_strategy
 from nilearn_smfpca.connectivity.xcpd import lacks_its_outliers, real_frames
 from nilearn_smfpca.formats.cells import find_heading
@@ -34,6 +41,7 @@ def runs_from_fmriprep(
     subjects: Sequence[str] | None = None,
     filters: Mapping[str, Any] | None = None,
     confounds: str | Sequence[str] | Mapping[str, Any] | None = "all",
+    by_session: bool = False,
 ) -> tuple[list[str], list[list[Run]]]:
     """List each subject's runs, with their confounds and repetition times.
 
@@ -58,13 +66,16 @@ def runs_from_fmriprep(
         "all" columns, which are far more than should be regressed out together. XCP-D's
         series are denoised already, so they only get their censoring. Frames that fMRIPrep marks
         as not steady are dropped in any case.
+    by_session : bool, default=False
+        Give each session an element of its own. Otherwise they are pooled, with a warning.
 
     Returns
     -------
     ids : list of str
-        The subjects, sorted, as in ``participants.tsv``: "sub-01" and so on.
+        The subjects, sorted, as in ``participants.tsv``: "sub-01" and so on. By session, as in
+        "sub-01_ses-2".
     runs : list of list of Run
-        Each one's runs over all sessions, ready for :class:`RSFCMapper`.
+        Each one's runs, ready for :class:`RSFCMapper`.
 
     Examples
     --------
@@ -83,42 +94,77 @@ def runs_from_fmriprep(
         labels = [subjects] if isinstance(subjects, str) else subjects
         present = sorted({f"sub-{str(each).removeprefix('sub-')}" for each in labels})
 
-    found: dict[str, list[Run]] = defaultdict(list)
-    problems, doubts, files = [], [], []
-    asked = join({key: "|".join(values) for key, values in wanted.items()})
-    for subject in present:
-        scans, others = find_scans(root / subject, wanted)
-        if not scans:
-            instead = f"it has {', '.join(others)}" if others else "it has no surface run at all"
-            problems.append(f"{subject}: no run with {asked}; {instead}")
-        for scan in scans:
-            try:
-                found[subject].append(_run(scan, root, confounds))
-            except (ValueError, OSError) as error:
-                problems.append(f"{subject}: {scan.files[0].name}: {error}")
-            else:
-                if scan.is_denoised and lacks_its_outliers(scan, root / subject):
-                    doubts.append(scan.files[0].name)
-            files.append(scan.files[0])
-    ids = [subject for subject in present if found[subject]]
-    reasons = "".join(f"\n- {problem}" for problem in problems)
-    if not ids:
+    found = [find_runs(root, subject, wanted, confounds, by_session) for subject in present]
+    everything = [each for own in found for each in own]
+    usable = {each.name: each for each in everything if each.runs}
+    reasons = "".join(f"\n- {each.name}: {text}" for each in everything for text in each.left_out)
+    if not usable:
         raise ValueError(f"No usable run was found in {root}.{reasons}")
-    for key, values in wanted.items():
-        if idle := [v for v in values if not any(has_value(path, key, [v]) for path in files)]:
-            warnings.warn(f"No run of {listed(present)} has {key}={listed(idle)}.", stacklevel=2)
-    if problems:
-        gone = ", ".join(subject for subject in present if subject not in ids) or "none"
+    if reasons:
+        gone = ", ".join(each.name for each in everything if not each.runs) or "none"
         warnings.warn(f"Subjects left out: {gone}. What could not be used:{reasons}", stacklevel=2)
-    if doubts:
-        warnings.warn(
-            f"No outliers.tsv was found for {listed(doubts)}, so every frame is used. That is "
-            "right only if XCP-D removed the outliers, and did not interpolate them.",
-            stacklevel=2,
+    for doubt in doubts_about(everything, wanted):
+        warnings.warn(doubt, stacklevel=2)
+    return list(usable), [each.runs for each in usable.values()]
+
+
+@dataclass
+class Found:
+    """The runs of one subject or session, and why others could not be used."""
+
+    name: str
+    scans: list[Scan] = field(default_factory=list)  # those that were left out too
+    runs: list[Run] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    uncensored: list[str] = field(default_factory=list)  # XCP-D's, whose outliers are unknown
+
+
+def find_runs(
+    root: Path, subject: str, wanted: Wanted, confounds: Any, by_session: bool
+) -> list[Found]:
+    """Find one subject's runs, all together or by session."""
+    scans, others = find_scans(root / subject, wanted)
+    if not scans:
+        asked = join({key: "|".join(values) for key, values in wanted.items()})
+        instead = f"it has {', '.join(others)}" if others else "it has no run at all"
+        return [Found(subject, left_out=[f"no run with {asked}; {instead}"])]
+    found: dict[str, Found] = {}
+    for scan in scans:
+        name = f"{subject}_ses-{scan.session}" if by_session and scan.session else subject
+        own = found.setdefault(name, Found(name))
+        own.scans.append(scan)
+        try:
+            own.runs.append(_run(scan, root, confounds))
+            if scan.is_denoised and lacks_its_outliers(scan, root / subject):
+                own.uncensored.append(scan.files[0].name)
+        except (ValueError, OSError) as error:
+            own.left_out.append(f"{scan.files[0].name}: {error}")
+    return list(found.values())
+
+
+def doubts_about(found: list[Found], wanted: Wanted) -> Iterator[str]:
+    """Say what the user may not have meant."""
+    files = [scan.files[0] for each in found for scan in each.scans]
+    for key, values in wanted.items():
+        if idle := [each for each in values if not any(has_value(f, key, [each]) for f in files)]:
+            yield f"No run has the {key} {listed(idle)}."
+    if pooled := [each.name for each in found if len({s.session for s in each.scans}) > 1]:
+        yield (
+            f"Several sessions are pooled into one map for {listed(pooled)}. If they are visits "
+            "before and after something, keep them apart with by_session=True."
         )
-    if confounds == "all" and isinstance(table := found[ids[0]][0].confounds, Path):
-        _warn_of_many_confounds(table)
-    return ids, [found[subject] for subject in ids]
+    if names := [name for each in found for name in each.uncensored]:
+        yield (
+            f"No outliers.tsv was found for {listed(names)}, so every frame is used. That is "
+            "right only if XCP-D removed the outliers, and did not interpolate them."
+        )
+    tables = [run.confounds for each in found for run in each.runs]
+    path = next((each for each in tables if isinstance(each, Path)), None)
+    if path and (count := len(read_lines(path)[0].split("\t"))) > _MANY_CONFOUNDS:
+        yield (
+            f"All {count} columns of the confounds files will be regressed out, which also removes "
+            "signal. Choose a strategy, such as confounds='scrubbing'."
+        )
 
 
 def wanted_entities(
@@ -171,14 +217,3 @@ def _confounds(scan: Scan, choice: Any) -> tuple[pd.DataFrame | Path | None, Int
     if absent := [name for name, heading in headings.items() if heading is None]:
         raise ValueError(f"its confounds file has no column {', '.join(absent)}")
     return table[list(headings.values())], steady_frames(table, None)
-
-
-def _warn_of_many_confounds(table: Path) -> None:
-    with table.open(errors="replace") as lines:
-        count = len(lines.readline().split("\t"))
-    if count > _MANY_CONFOUNDS:
-        warnings.warn(
-            f"All {count} columns of the confounds files will be regressed out, which also removes "
-            "signal. Choose a strategy, such as confounds='scrubbing'.",
-            stacklevel=3,
-        )

@@ -42,6 +42,11 @@ class Scan:
         return join({k: v for k, v in entities_of(self.files[0]).items() if k in _ACQUISITION})
 
     @property
+    def session(self) -> str | None:
+        """The session's label, if there is one."""
+        return entities_of(self.files[0]).get("ses")
+
+    @property
     def is_denoised(self) -> bool:
         """Whether XCP-D has cleaned it."""
         return entities_of(self.files[0]).get("desc") in _DENOISED

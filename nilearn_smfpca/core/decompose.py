@@ -93,9 +93,7 @@ def decompose(
 
     replication = None
     if settings.families is not None:
-        replication = Replication(
-            data, regression, settings.families, np.random.default_rng(settings.seed)
-        )
+        replication = Replication(data, regression, settings.families, sizes.squares)
         limit = min(limit, replication.limit)
 
     components: list[Component] = []

@@ -5,6 +5,7 @@ so that ties among them do no harm. Each half's span comes from the top eigenvec
 of X S X'. That matrix is computed once per width, and then serves any number of splits.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +18,8 @@ from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 REPLICATES = 0.7  # from this cosine on, the halves share half of even their weakest direction
 _LEAST_TRIED, _MOST_TRIED, _LOOK_AHEAD = 10, 40, 3
-_N_SPLITS, _MOST_SUBJECTS = 30, 800
+_NEAR = 0.05  # other splits, or a few other subjects, move a figure this far
+_N_SPLITS, _FEW_SUBJECTS, _MOST_SUBJECTS = 30, 200, 800
 # As a share of the square root of the area. Wider kernels leave so few patterns to choose from
 # that two halves of pure noise agree.
 _WIDEST = 0.12
@@ -29,13 +31,17 @@ class Replication:
     """Judges the components as they are found, and says when to stop."""
 
     def __init__(
-        self, data: Data, regression: Regression, families: IntArray, random: np.random.Generator
+        self, data: Data, regression: Regression, families: IntArray, squares: FloatArray
     ) -> None:
         self._data, self._regression = data, regression
+        # The splits follow from the subjects' sums of squares, and not from a seed or their order.
+        families = np.argsort(np.argsort(np.bincount(families, squares), kind="stable"))[families]
+        random = np.random.default_rng(0)
         drawn = random.permutation(families.max() + 1)
         drawn = drawn[: max(np.sum(np.cumsum(np.bincount(families)[drawn]) <= _MOST_SUBJECTS), 2)]
         self._rows = np.flatnonzero(np.isin(families, drawn))
-        self._splits = [_halves(families[self._rows], random) for _ in range(_N_SPLITS)]
+        n_splits = _N_SPLITS * (2 if len(self._rows) < _FEW_SUBJECTS else 1)
+        self._splits = [_halves(families[self._rows], random) for _ in range(n_splits)]
         smallest = int(np.median([min(map(len, split)) for split in self._splits]))
         if smallest < 3:
             raise ValueError(
@@ -51,7 +57,7 @@ class Replication:
     @property
     def count(self) -> int:
         """The most components whose span replicates."""
-        return max((k for k, each in enumerate(self.figures, 1) if each >= REPLICATES), default=0)
+        return _count(self.figures, REPLICATES)
 
     @property
     def is_settled(self) -> bool:
@@ -70,9 +76,11 @@ class Replication:
             if self._dtype is np.float32 and self._is_steep(grams[1]):
                 self._dtype = np.float64
                 grams = self._grams(alpha)
-            cosines = parallel_map(lambda split: self._cosines(*grams, split), self._splits)
-            self._by_alpha[alpha] = np.mean(cosines, axis=0)
-        self.figures.append(float(self._by_alpha[alpha][len(self.figures)]))
+            crossed = parallel_map(lambda split: self._cosines(*grams, split), self._splits)
+            self._by_alpha[alpha] = np.array(crossed)
+        count = len(self.figures) + 1
+        principal = np.linalg.svd(self._by_alpha[alpha][:, :count, :count], compute_uv=False)
+        self.figures.append(float(principal[:, -1].mean()))
 
     def _is_steep(self, inner: FloatArray) -> bool:
         variances = np.linalg.eigvalsh(inner)
@@ -103,7 +111,7 @@ class Replication:
         return max(float(np.abs(self._data.rows(self._rows[each])).max()) for each in blocks) or 1.0
 
     def _cosines(self, fits: FloatArray, inner: FloatArray, split: list[IntArray]) -> FloatArray:
-        """Return the smallest principal cosine between the halves, for each count."""
+        """Return the cosines between orthonormal bases of the halves' components."""
         bases = []
         for half in split:
             gram = fits[np.ix_(half, half)]
@@ -115,8 +123,16 @@ class Replication:
             rounding = 1e-5 if self._dtype is np.float32 else 1e-12
             factor = np.linalg.cholesky(overlaps + rounding * overlaps.max() * np.eye(self.limit))
             bases.append(linalg.solve_triangular(factor, scores.T, lower=True))
-        cross = bases[0] @ inner[np.ix_(*split)] @ bases[1].T
-        return np.array([linalg.svdvals(cross[:k, :k])[-1] for k in range(1, self.limit + 1)])
+        return bases[0] @ inner[np.ix_(*split)] @ bases[1].T
+
+
+def plausible_counts(figures: Iterable[float]) -> tuple[int, int]:
+    """Return the least and the most components that a slightly different sample might give."""
+    return _count(figures, REPLICATES + _NEAR), _count(figures, REPLICATES - _NEAR)
+
+
+def _count(figures: Iterable[float], needed: float) -> int:
+    return max((k for k, each in enumerate(figures, 1) if each >= needed), default=0)
 
 
 def _halves(families: IntArray, random: np.random.Generator) -> list[IntArray]:

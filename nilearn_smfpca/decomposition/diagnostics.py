@@ -6,8 +6,9 @@ from itertools import combinations
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.decompose import Decomposition, Settings
-from nilearn_smfpca.core.replication import REPLICATES
+from nilearn_smfpca.core.replication import REPLICATES, plausible_counts
 
 _COINCIDING_SCORES = 0.95
 
@@ -50,3 +51,17 @@ def diagnose(result: Decomposition, settings: Settings) -> Iterator[Warning]:
             f"{result.reproducibility.max():.2f}, and {REPLICATES} is needed. One component is "
             "kept, but it may be noise. Add subjects, or look for odd ones in subjects_."
         )
+    elif result.reproducibility is not None and (doubt := near_thing(result.reproducibility)):
+        yield UserWarning(doubt)
+
+
+def near_thing(figures: FloatArray) -> str:
+    """Say so, if a slightly different sample might give another number of components."""
+    least, most = plausible_counts(figures)
+    if least == most:
+        return ""
+    return (
+        f"The number of components is a near thing: anything from {least} to {most} would fit "
+        f"these data, whose reproducibility lies close to the {REPLICATES} that is needed. Report "
+        "that range, and do not rest a conclusion on the count."
+    )

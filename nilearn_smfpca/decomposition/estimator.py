@@ -31,8 +31,8 @@ from nilearn_smfpca.decomposition.scoring import score_cohort
 from nilearn_smfpca.decomposition.settings import check_parameters
 from nilearn_smfpca.inputs import MaskLike, MeshLike
 from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, Domain, read_cohort
+from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.points import PointsLike, project
-from nilearn_smfpca.inputs.table import per_subject
 from nilearn_smfpca.runtime.threads import count_threads, threads
 
 if TYPE_CHECKING:
@@ -103,7 +103,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         Threads. None takes as many as BLAS may use (at most 8), and -1 one per core. The
         results do not depend on it.
     random_state : int, RandomState or None, default=0
-        Seeds the solver's start. The results depend on it only within ``tol``.
+        Seeds the solver's start. The results depend on it only within ``tol``, and the count of
+        "auto" not at all.
     verbose : int, default=0
         If positive, print progress.
 
@@ -128,7 +129,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         centred data's total in the L2 norm.
     reproducibility_ : array of shape (n_tried,)
         With "auto": entry ``k - 1`` is the smallest principal cosine between the first k
-        components of two halves. The largest k that reaches 0.7 is kept.
+        components of two halves. The largest k that reaches 0.7 is kept, and a warning
+        says if that was a near thing.
     selection_curves_ : list of Bunch
         For each component the ``alphas`` tried, their ``fwhm`` and the ``criterion``.
         Empty if the smoothing was fixed.
@@ -212,7 +214,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         y : array, default=None
             Only passed on to the ``cv`` splitter.
         groups : array of shape (n_samples,) or column name, default=None
-            Labels, such as families, that must stay within one fold or half.
+            Labels, such as families, that must stay within one fold or half. By default a
+            ``participant_id`` column whose values repeat. The model remembers them for its tests.
 
         Returns
         -------
@@ -223,8 +226,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         check_parameters(given)
         self.__dict__.pop("feature_names_in_", None)
         domain = domain_of(self.mesh, self.mask, self.locations)
-        cohort, groups = self._read(X, domain), per_subject(groups, X, "groups")
-        fit, notes = fit_cohort(cohort, domain, given, y, groups)
+        cohort = self._read(X, domain)
+        fit, notes = fit_cohort(cohort, domain, given, y, Groups.of(groups, X, len(cohort.ids)))
         for note in notes:
             warnings.warn(note, stacklevel=2)
         return adopt(self, fit)

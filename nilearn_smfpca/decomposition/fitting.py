@@ -20,6 +20,7 @@ from nilearn_smfpca.decomposition.subjects import Subjects, odd_subjects, shares
 from nilearn_smfpca.decomposition.training import set_up
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
 from nilearn_smfpca.inputs.covariates import as_names, columns_of
+from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.ids import as_text, numbers_rows
 from nilearn_smfpca.inputs.table import ABSENT
 from nilearn_smfpca.runtime.threads import count_threads, threads
@@ -29,13 +30,13 @@ _MAX_REFITS = 3
 
 
 def fit_cohort(
-    cohort: Cohort, domain: Domain, given: Bunch, y: Any, groups: Any
+    cohort: Cohort, domain: Domain, given: Bunch, y: Any, groups: Groups | None
 ) -> tuple[Fit, list[Warning]]:
     """Fit with the estimator's parameters. Return the record, and the warnings to raise."""
     if len(cohort.ids) < 2:
         raise ValueError(f"SMFPCA needs at least 2 samples, got {len(cohort.ids)} sample.")
     with cohort.naming_subjects():
-        check_groups(groups, len(cohort.ids))
+        check_groups(groups)
     if adjust := as_names(given.adjust, "adjust"):
         columns_of(cohort.covariates, adjust, "adjust")
     doubts: list[str] = []
@@ -44,11 +45,12 @@ def fit_cohort(
         reasons = odd_subjects(
             cohort, extent.geometry, extent.columns, extent.inside & ~extent.rim, adjust
         )
+    labels = None if groups is None else groups.numbers
     excludes = given.outliers == "exclude"
 
     for refits_left in reversed(range(_MAX_REFITS + 1)):
         included = np.array([not (excludes and reason) for reason in reasons])
-        fit, residuals, notes = _fit_some(cohort, included, extent, given, y, groups, log)
+        fit, residuals, notes = _fit_some(cohort, included, extent, given, y, labels, log)
         is_dominant = dominant(shares_of(fit.scores_, included[included]))
         if not isinstance(cohort.values, np.ndarray) or (excludes and not refits_left):
             break  # the scores of subjects with a few points have heavy tails anyway
@@ -69,7 +71,9 @@ def fit_cohort(
         notes.insert(0, UserWarning(warning_about(cohort, reasons, excludes)))
     notes[:0] = map(UserWarning, doubts)
     absent = [] if cohort.covariates is None else cohort.covariates.attrs.get(ABSENT, [])
-    subjects = Subjects(cohort.ids, reasons, included, errors, groups is not None, list(absent))
+    subjects = Subjects(
+        cohort.ids, reasons, included, errors, groups is not None, list(absent), groups=groups
+    )
     if cohort.stated_ids is not None and numbers_rows(cohort.ids):
         subjects = replace(subjects, column_ids=list(map(as_text, cohort.stated_ids)))
     return replace(fit, scores_=scores, subjects=subjects, warnings=list(map(str, notes))), notes

@@ -4,7 +4,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.model_selection import GroupKFold, KFold, check_cv
 from sklearn.utils import Bunch, check_random_state
 
@@ -13,6 +12,7 @@ from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.candidate import Accuracy, Folds
 from nilearn_smfpca.core.decompose import Settings
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
+from nilearn_smfpca.inputs.groups import Groups
 
 
 def check_parameters(given: Bunch) -> None:
@@ -82,14 +82,9 @@ def settings_of(
     )
 
 
-def check_groups(groups: Any, n_samples: int) -> None:
-    """Refuse groups that are not one label per sample."""
-    if groups is not None and np.shape(groups) != (n_samples,):
-        raise ValueError(
-            f"groups must have one label for each of the {n_samples} samples, got shape "
-            f"{np.shape(groups)}."
-        )
-    if groups is not None and (absent := np.flatnonzero(pd.isna(groups))).size:
+def check_groups(groups: Groups | None) -> None:
+    """Refuse subjects without a group."""
+    if groups is not None and (absent := np.flatnonzero(groups.numbers < 0)).size:
         raise SubjectError(absent.tolist(), "has no label in groups. Give it one of its own.")
 
 

@@ -12,7 +12,8 @@ from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.covariates import columns_of, is_numeric
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.ids import numbers_rows
+from nilearn_smfpca.inputs.groups import Groups
+from nilearn_smfpca.inputs.ids import numbers_rows, people_of
 from nilearn_smfpca.inputs.points import as_points
 from nilearn_smfpca.screening.profiles import Places
 from nilearn_smfpca.screening.rules import copies, screen, screen_points
@@ -29,6 +30,7 @@ class Subjects:
     has_groups: bool
     absent: list[str]  # whom load_cohort left out
     column_ids: list[str] | None = None  # if the ids were in a column, and not the index
+    groups: Groups | None = None
 
     @property
     def stated_ids(self) -> pd.Index | None:
@@ -53,7 +55,11 @@ def odd_subjects(
     else:
         places = _places(cohort, geometry, columns, inside)
         reasons, sketches = screen(cohort.values, places, _strata(cohort, adjust))
+    people = people_of(cohort.covariates)
     for copy, original in copies(sketches).items():
+        is_visit = people is not None and people[copy] == people[original]
+        if is_visit and not np.allclose(sketches[copy], sketches[original], rtol=1e-12, atol=0):
+            continue  # however alike, only the very same map is no second visit
         reasons[copy] = reasons[copy] or f"a copy of subject {cohort.ids[original]}"
     return reasons
 

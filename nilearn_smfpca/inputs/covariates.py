@@ -60,6 +60,12 @@ class Coding:
         blocks = [_coded(table[name], levels) for name, levels in self.levels.items()]
         return np.hstack([np.empty((len(table), 0)), *blocks]) - self.means
 
+    def blocks(self, table: pd.DataFrame) -> dict[str, FloatArray]:
+        """Return each column's part of the design."""
+        widths = [1 if levels is None else len(levels) - 1 for levels in self.levels.values()]
+        parts = np.split(self.design(table), np.cumsum(widths)[:-1], axis=1)
+        return dict(zip(self.levels, parts, strict=True))
+
     def knows(self, table: pd.DataFrame) -> AnyArray:
         """Mark the subjects whose values can all be coded."""
         known = table[list(self.levels)].notna().all(axis=1).to_numpy().copy()

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import listed
-from nilearn_smfpca._typing import IntArray
+from nilearn_smfpca._typing import AnyArray, IntArray
 from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.formats.records import ID_COLUMN
 
+SESSION_COLUMN, VISIT = "session_id", "participant_session"  # the latter names the ids of visits
 _LONGEST_NUMBER = 8
 
 
@@ -61,8 +62,45 @@ def stated_ids(table: Any) -> pd.Index | None:
         return None
     if not numbers_rows(table.index):
         return table.index
-    name = find_heading(ID_COLUMN, table.columns) if isinstance(table, pd.DataFrame) else None
-    return None if name is None else pd.Index(table[name])
+    if (people := _column(table, ID_COLUMN)) is None or people.is_unique:
+        return None if people is None else pd.Index(people)
+    if (sessions := _column(table, SESSION_COLUMN)) is None:
+        sessions = 1 + people.groupby(people, dropna=False).cumcount()
+    return visit_ids(people, sessions)
+
+
+def visit_ids(people: Iterable[Any], sessions: Iterable[Any]) -> pd.Index:
+    """Name each visit, as in sub-01_ses-2."""
+    pairs = zip(map(as_text, people), map(as_text, sessions), strict=True)
+    ids = [f"{person}_ses-{session.strip().removeprefix('ses-')}" for person, session in pairs]
+    return pd.Index(ids, name=VISIT, dtype=object)
+
+
+def split_visits(ids: Iterable[Any]) -> pd.DataFrame:
+    """Return the person and the session, if there is one, of each id."""
+    parts = [as_text(each).partition("_ses-") for each in ids]
+    rows = [(person, f"ses-{session}" if session else None) for person, _, session in parts]
+    return pd.DataFrame(rows, pd.Index(ids), [ID_COLUMN, SESSION_COLUMN], dtype=object)
+
+
+def people_of(table: Any) -> AnyArray | None:
+    """Say whose each row is, if anyone has several."""
+    if (people := _column(table, ID_COLUMN)) is None and (ids := stated_ids(table)) is not None:
+        people = split_visits(ids)[ID_COLUMN]
+    return None if people is None or people.dropna().is_unique else people.to_numpy()
+
+
+def for_each_visit(table: Any, ids: pd.Index | None) -> Any:
+    """Repeat the rows of a table of people for all their visits. Leave any other table as it is."""
+    if ids is None or (visits := split_visits(ids))[SESSION_COLUMN].isna().all():
+        return table
+    people, own_ids = pd.Index(visits[ID_COLUMN].unique()), stated_ids(table)
+    has_visits = own_ids is not None and split_visits(own_ids)[SESSION_COLUMN].notna().any()
+    if has_visits or (rows := _by_id(table, people)) is None:
+        return table
+    own = pd.Series(np.flatnonzero(rows >= 0), people[rows[rows >= 0]])
+    visits = visits[visits[ID_COLUMN].isin(own.index)]
+    return table.iloc[own[visits[ID_COLUMN]]].set_axis(visits.index.rename(VISIT))
 
 
 def subject_of_rows(table: Any, index: pd.Index, ids: pd.Index | None, what: str) -> IntArray:
@@ -80,7 +118,7 @@ def subject_of_rows(table: Any, index: pd.Index, ids: pd.Index | None, what: str
         if is_telling and own.is_unique and (is_subset or set(own) == set(index)):
             return locate(own, index)
     if ids is None and len(table) == len(index) and (numbers_rows(own) or is_sorted(own)):
-        if theirs is not None or not own.is_monotonic_increasing:
+        if (theirs is not None and people_of(table) is None) or not own.is_monotonic_increasing:
             warnings.warn(
                 f"The subjects had no ids in the fit, so {what} is matched by position, not by its "
                 "index or ids. To be sure of the order, fit on a table with the same ids.",
@@ -105,16 +143,22 @@ def refuse_repeats(ids: pd.Index) -> None:
     if ids.has_duplicates:
         raise ValueError(
             f"These ids are repeated: {listed(list(ids[ids.duplicated()].unique()))}. Keep one row "
-            "per subject, or give each session an id of its own."
+            "per subject, or tell the sessions apart by a column 'session_id', or by the one that "
+            "session_column= names."
         )
+
+
+def _column(table: Any, name: str) -> pd.Series | None:
+    heading = find_heading(name, table.columns) if isinstance(table, pd.DataFrame) else None
+    return None if heading is None else table[heading]
 
 
 def _by_id(table: Any, ids: pd.Index) -> IntArray | None:
     """Use whichever of the index and the columns that may hold ids finds the most subjects."""
     candidates, index = [stated_ids(table)], table.index
     if isinstance(table, pd.DataFrame):
-        named = [find_heading(str(name), table.columns) for name in (ids.name, ID_COLUMN)]
-        candidates += [pd.Index(table[name]) for name in named if name is not None]
+        named = [_column(table, str(name)) for name in (ids.name, ID_COLUMN)]
+        candidates += [pd.Index(column) for column in named if column is not None]
         if not all(canonical(each).isdecimal() for each in ids):  # which could be any numbers
             candidates += [pd.Index(column) for _, column in table.items() if column.is_unique]
     is_complete = len(index) == len(ids) and np.all(locate(index, ids) >= 0)

@@ -1,10 +1,6 @@
 """The cohort table: one row per subject, with its maps and its covariates."""
 
-import glob
-import os
-import string
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,16 +15,25 @@ from nilearn_smfpca.formats.records import ID_COLUMN, read_records
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.inputs.ids import (
+    SESSION_COLUMN,
+    VISIT,
     as_text,
-    canonical,
+    for_each_visit,
     is_sorted,
     refuse_repeats,
-    spellings,
     stated_ids,
     subject_of_rows,
+    visit_ids,
 )
-from nilearn_smfpca.inputs.images import as_pair
 from nilearn_smfpca.inputs.meaning import typed
+from nilearn_smfpca.inputs.patterns import (
+    as_patterns,
+    check_files,
+    fields_of,
+    filled,
+    matches,
+    sessions_found,
+)
 
 DATA_COLUMNS = ("map", *SIDES, "runs")
 ABSENT = "left_out"  # the key, in the table's attrs, of the ids that had no file
@@ -39,6 +44,7 @@ def load_cohort(
     maps: PathLike | Mapping[str, PathLike] | tuple[PathLike, PathLike],
     *,
     id_column: str | None = None,
+    session_column: str | None = None,
 ) -> pd.DataFrame:
     """Find each subject's files, and put them in one table with the covariates.
 
@@ -54,6 +60,10 @@ def load_cohort(
         which may match several.
     id_column : str, default=None
         By default "participant_id", or else the first column. Ids stay text.
+    session_column : str, default=None
+        Where ids repeat, "session_id" or this column tells the rows apart. A row's id is then as
+        in "sub-01_ses-2", and ``participant_id`` and the session stay as columns. If only the
+        pattern has that field, each person's row serves all the sessions that have files.
 
     Returns
     -------
@@ -67,42 +77,49 @@ def load_cohort(
     >>> pattern = "{participant_id}/surf/%s.thickness.fsaverage5.mgh"
     >>> load_cohort("participants.tsv", (pattern % "lh", pattern % "rh"))  # doctest: +SKIP
     """
-    return find_cohort(table, maps, id_column)
+    return find_cohort(table, maps, id_column, session_column)
 
 
 def find_cohort(
-    table: PathLike | pd.DataFrame, maps: Any, id_column: str | None, labels: Sequence[str] = ()
+    table: PathLike | pd.DataFrame,
+    maps: Any,
+    id_column: str | None,
+    session_column: str | None,
+    labels: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Do the work of :func:`load_cohort`. The columns in ``labels`` are never read as numbers."""
     is_file = not isinstance(table, pd.DataFrame)
     folder = Path(table).expanduser().absolute().parent if is_file else Path.cwd()
-    rows = by_id(table, id_column)
-    patterns = as_pair(maps)
-    patterns = patterns if isinstance(patterns, Mapping) else {"map": patterns}
-    if not patterns or not (set(patterns) <= set(SIDES) or set(patterns) in ({"map"}, {"runs"})):
-        raise ValueError(f"maps must be one pattern, or those of 'left' and 'right'; got {maps!r}.")
-    patterns = {name: os.path.expanduser(pattern) for name, pattern in patterns.items()}
-    fields = {name for each in patterns.values() for _, name, _, _ in _parsed(each) if name}
-    cells = columns_of(rows, sorted(fields), "The pattern")
+    patterns = as_patterns(maps)
+    fields, session = fields_of(patterns), session_column or SESSION_COLUMN
+    rows, id_name = read_rows(table, id_column)
+    if (field := find_heading(session, fields)) and not find_heading(session, rows.columns):
+        cells = columns_of(rows, [name for name in fields if name != field], "The pattern")
+        sessions = sessions_found(next(iter(patterns.values())), cells, field, folder)
+        rows = rows.assign(**{field: [each or ["none"] for each in sessions]}).explode(field)
+    rows = by_id(rows, id_name, session_column)
+    cells = columns_of(rows, fields, "The pattern")
     used = [find_heading(name, rows.columns) for name in fields]
     if clash := [name for name in DATA_COLUMNS if name in rows and name not in used]:
         raise ValueError(f"The table has a column {clash[0]!r}, which is the maps'. Rename it.")
 
-    found = pd.DataFrame({name: _matches(each, cells, folder) for name, each in patterns.items()})
+    found = pd.DataFrame({n: matches(each, cells, id_name, folder) for n, each in patterns.items()})
     has_files = found.map(len).all(axis=1)
     if not has_files.any():
         first = next(name for name in found if not found[name].iloc[0])
         raise FileNotFoundError(
             f"No subject's files were found. For {rows.index[0]}, nothing matches "
-            f"{folder / _filled(patterns[first], cells.iloc[0], escape=False)}."
+            f"{folder / filled(patterns[first], cells.iloc[0], escape=False)}."
         )
-    _check_files(found := found[has_files])
+    check_files(found := found[has_files])
     if gone := list(rows.index[~has_files]):
         warnings.warn(f"Left out for lack of a file: {listed(gone, most=50)}.", stacklevel=3)
-    covariates = rows[has_files].drop(columns=[rows.index.name, *DATA_COLUMNS], errors="ignore")
+    covariates = rows[has_files].drop(columns=[id_name, *DATA_COLUMNS], errors="ignore")
     if is_file:
         labels = [str(find_heading(name, rows.columns)) for name in labels]
         covariates = typed(covariates, Path(table).expanduser(), warnings.warn, labels)
+    if rows.index.name == VISIT and ID_COLUMN not in covariates:
+        covariates.insert(0, ID_COLUMN, rows.loc[has_files, id_name].map(as_text))
     cohort = covariates.join(found if "runs" in found else found.map(lambda files: files[0]))
     cohort.attrs = {ABSENT: gone} if gone else {}
     return cohort
@@ -148,85 +165,43 @@ def in_order_of(values: pd.Series, index: pd.Index, ids: pd.Index | None, what: 
             )
         if ids is not None or set(index) != set(values.index):
             return values
+    values = for_each_visit(values, ids)
     rows = subject_of_rows(values, index, ids, what)
     if lacking := list((index if ids is None else ids).delete(rows[rows >= 0])):
         raise ValueError(f"{what} has no value for {listed(lacking)}.")
     return values[rows >= 0].iloc[np.argsort(rows[rows >= 0])]
 
 
-def by_id(source: PathLike | pd.DataFrame, id_column: str | None) -> pd.DataFrame:
-    """Index a table, or a file's cells, by id. That column is kept too, for the patterns."""
+def read_rows(source: PathLike | pd.DataFrame, id_column: str | None) -> tuple[pd.DataFrame, str]:
+    """Return a table, or a file's cells, and the name of its column of ids."""
     is_file = not isinstance(source, pd.DataFrame)
     table: Any = read_records(source, id_column or ID_COLUMN) if is_file else source
     if table.index.name is not None and table.index.name not in table:
         table = table.reset_index()
     headed = [name for name in table if name != ""] or list(table)
-    name = id_column or find_heading(ID_COLUMN, table.columns) or headed[0]
+    name: Any = id_column or find_heading(ID_COLUMN, table.columns) or headed[0]
     if isinstance(name, str):
         columns_of(table, [name], "id_column")
         name = find_heading(name, table.columns)
-    text = [as_text(each).strip() for each in table[name]]
-    if (absent := table[name].isna() | (np.array(text) == "")).any():
+    if (absent := _is_blank(table[name])).any():
         where = f"{'lines' if is_file else 'rows'} {listed(list(table.index[absent]))}"
         raise ValueError(f"The table has no {name} in {where}. Give the ids, or remove the rows.")
-    refuse_repeats(index := pd.Index(text, name=name, dtype=object))
-    return table.set_axis(index)
+    return table, name
 
 
-def _parsed(pattern: str) -> list[tuple[str, str | None, str | None, str | None]]:
-    try:
-        return list(string.Formatter().parse(pattern))
-    except ValueError:
-        raise ValueError(f"The braces in the pattern {pattern!r} are not in pairs.") from None
+def by_id(table: pd.DataFrame, id_column: str, session_column: str | None) -> pd.DataFrame:
+    """Index by id, with the session where ids repeat. Both columns stay, for the patterns."""
+    ids = pd.Index([as_text(each).strip() for each in table[id_column]], object, name=id_column)
+    if session_column is not None:
+        columns_of(table, [session_column], "session_column")
+    session = find_heading(session_column or SESSION_COLUMN, table.columns)
+    if ids.has_duplicates and session is not None:
+        is_blank = _is_blank(table[session]) | (table[session] == "n/a")
+        visits = visit_ids(ids, table[session])
+        ids = visits.where(~is_blank.to_numpy(), ids)
+    refuse_repeats(ids)
+    return table.set_axis(ids)
 
 
-def _filled(pattern: str, row: pd.Series, escape: bool = True) -> str:
-    """Fill in the fields. Only the pattern's own * is a wildcard."""
-    pieces, literal = [], glob.escape if escape else str
-    for text, name, style, _ in _parsed(pattern):
-        pieces.append("*".join(map(literal, text.split("*"))))
-        if name:
-            value = as_text(row[name]).strip()
-            is_number = style and style.endswith("d") and value.isdigit()
-            pieces.append(literal(format(int(value) if is_number else value, style or "")))
-    return "".join(pieces)
-
-
-def _matches(pattern: str, cells: pd.DataFrame, folder: Path) -> pd.Series:
-    """List each row's files, under another spelling of its id if only that has any."""
-
-    def files(row: pd.Series) -> list[str]:
-        full = os.path.join(glob.escape(str(folder)), _filled(pattern, row))
-        paths = glob.glob(full, recursive=True)
-        return sorted(os.path.normpath(path) for path in paths if os.path.isfile(path))
-
-    field = find_heading(str(cells.index.name), cells.columns)
-    # Beside a *, a shorter spelling could match a part of someone else's id.
-    may_respell = field is not None and "}*" not in pattern and f"*{{{field}" not in pattern
-    uses, found = Counter(map(canonical, cells.index)), []
-    for subject, row in cells.astype(object).iterrows():
-        found.append(files(row))
-        if may_respell and not found[-1] and uses[canonical(subject)] == 1:
-            others = {
-                tuple(files(row.mask(row.index == field, each))) for each in spellings(subject)
-            }
-            if len(others := others - {()}) == 1:
-                found[-1] = list(others.pop())
-    return pd.Series(found, cells.index)
-
-
-def _check_files(found: pd.DataFrame) -> None:
-    cells = found.stack().droplevel(1)
-    if "runs" not in found and len(several := cells[cells.map(len) > 1]):
-        raise ValueError(
-            f"A pattern matches several files for {listed(list(several.index.unique()))}, such as "
-            f"{listed(several.iloc[0], most=4)}. Make it more specific."
-        )
-    files = cells.explode()
-    if files.duplicated().any():
-        shared = files[files == files[files.duplicated()].iloc[0]]
-        raise ValueError(
-            f"{shared.iloc[0]} is matched more than once, for {listed(list(shared.index))}. Each "
-            "subject and side needs its own file: put the id's field in the pattern, next to a "
-            "separator and not a *."
-        )
+def _is_blank(column: pd.Series) -> pd.Series:
+    return column.isna() | (column.astype(str).str.strip() == "")

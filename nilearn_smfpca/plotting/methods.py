@@ -117,13 +117,18 @@ def _decomposition(fit: Fit, given: Bunch) -> Iterator[str]:
 def _associations(effects: pd.DataFrame) -> str:
     """Use what associate_scores noted on its table, if that is still there."""
     others, count = effects.attrs.get("adjust"), effects.attrs.get("n_permutations")
+    text = f"Scores were regressed on {_joined(effects.variable.unique())}"
+    if others:
+        text += f", adjusting for {_joined(others)}"
+    draws = f"{count:,} permutations" if count else "permutations"
+    if groups := effects.attrs.get("groups"):
+        variance, null = f"CR2, clustered by {groups}", "the signs of whole clusters' residuals"
+    else:
+        variance, null = "HC2", "the residuals or of their signs, whichever was more conservative"
     return (
-        f"Scores were regressed on {_joined(effects.variable.unique())}"
-        + (f", adjusting for {_joined(others)}" if others else "")
-        + ". P values were corrected over components and variables by "
-        + (f"{count:,} permutations" if count else "permutation")
-        + " of the residuals (Freedman-Lane)"
-        + (", exchanging and sign-flipping whole families." if effects.attrs.get("groups") else ".")
+        f"{text}. Tests and intervals used bias-reduced sandwich errors ({variance}) with "
+        "Satterthwaite's degrees of freedom. P values were corrected over components and variables "
+        f"by the smallest p in {draws} of {null}."
     )
 
 

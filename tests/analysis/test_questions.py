@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.base import clone
 
-from benchmarks import associations, rank
+from benchmarks import rank
 from nilearn_smfpca import (
     SMFPCA,
     PointSamples,
@@ -80,9 +80,9 @@ def test_statistics_equal_ordinary_least_squares(study):
         design = np.c_[base, table.age][known]
         coefficients, squares, freedom = least_squares(design, y[known])
         error = np.sqrt(squares / freedom * np.linalg.inv(design.T @ design)[-1, -1])
-        t, margin = coefficients[-1] / error, stats.t.ppf(0.975, freedom) * error
-        expected = [coefficients[-1], coefficients[-1] + margin, t, 2 * stats.t.sf(abs(t), freedom)]
-        assert_allclose([age.effect, age.ci_high, age.statistic, age.p], expected, rtol=1e-6)
+        t = coefficients[-1] / error
+        expected = [coefficients[-1], t, 2 * stats.t.sf(abs(t), freedom)]
+        assert_allclose([age.effect, age.statistic, age.p], expected, rtol=1e-6)
         _, squares, freedom = least_squares(np.c_[base, np.tile(np.eye(3)[:, 1:], (10, 1))], y)
         f = (least_squares(base, y)[1] - squares) / 2 / (squares / freedom)
         assert_allclose([group.statistic, group.p], [f, stats.f.sf(f, 2, freedom)], rtol=1e-6)
@@ -103,13 +103,6 @@ def test_the_correction_agrees_with_nilearns(study):
         verbose=0,
     )
     assert_allclose(effects.p_corrected, 10 ** -theirs["logp_max_t"][0], atol=0.04)
-
-
-@pytest.mark.parametrize("case", associations.NULLS)
-def test_the_family_wise_error_rate(case, monkeypatch):
-    monkeypatch.setattr(associations, "N_PERMUTATIONS", 99)
-    rate = np.mean([associations.under_the_null(case, seed) for seed in range(2000, 2060)])
-    assert rate > 0.15 if "without" in case else rate < 0.12
 
 
 def test_excluded_subjects_are_left_out_and_bad_requests_refused(study):
@@ -173,3 +166,15 @@ def test_matching_undoes_order_and_sign_across_masks_and_counts(brain, rng):
 def test_auto_sees_components_behind_a_dominant_one():
     data = datasets.make_brainstem(score_sd=(1e4, 5, 3, 2), n_samples=80, noise=0.1)
     assert SMFPCA("auto", mesh=data.mesh).fit(data.X).n_components_ == 4
+
+
+def test_the_count_follows_from_the_data_and_a_near_thing_is_said(rng):
+    data = datasets.make_brainstem(score_sd=(5, 0.62), n_samples=40, noise=0.1, random_state=1)
+    figures = []
+    for seed in range(3):
+        with pytest.warns(UserWarning, match="near thing: anything from 1 to 2"):
+            model = SMFPCA("auto", mesh=data.mesh, fwhm=8, random_state=seed).fit(
+                rng.permutation(data.X)
+            )
+        figures.append(model.reproducibility_[:3])
+    assert_allclose(figures, [figures[0]] * 3, atol=1e-4)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from nilearn_smfpca import RSFCMapper, Run, runs_from_fmriprep
 from tests.writers import write_cifti, write_gifti
 
+pytestmark = pytest.mark.filterwarnings("ignore:Several sessions are pooled")
 MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 SCANS = [
     "sub-01_ses-1_task-rest_run-1",
@@ -180,7 +181,7 @@ def test_only_acquisitions_are_pooled_and_each_value_of_a_filter_counts(tmp_path
     with pytest.raises(ValueError, match=f"several versions.*filters={{'{entity}': '1'}}"):
         runs_from_fmriprep(tmp_path, space="fsLR", confounds=None)
     filters = {entity: 2, "run": [1, "03", 7]}
-    with pytest.warns(UserWarning, match="has run=7"):
+    with pytest.warns(UserWarning, match="has the run 7"):
         _, [runs] = runs_from_fmriprep(tmp_path, space="fsLR", confounds=None, filters=filters)
     assert [run.img.name for run in runs] == [names[1], names[5]]
 

@@ -1,0 +1,129 @@
+"""Least squares with errors that hold under unequal variance and dependence within families.
+
+The variance is the bias-reduced sandwich (HC2, or CR2 over families; Bell and McCaffrey, 2002).
+Its degrees of freedom are Satterthwaite's, and for several coefficients those of Hotelling's
+distribution (Tipton and Pustejovsky, 2015).
+"""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from nilearn_smfpca._typing import FloatArray, IntArray
+
+_NO_RESIDUAL = 1e-9  # of the variance: a direction that the design fits exactly tells nothing
+_MOST_CORRELATION = 0.99
+
+
+class Regression:
+    """The test of a design's last columns, given the others. Families are numbered from 0."""
+
+    def __init__(self, design: FloatArray, n_tested: int, families: IntArray) -> None:
+        self.n_tested, n_subjects = n_tested, len(design)
+        self.basis, triangle = np.linalg.qr(design)
+        self._length = triangle[-1, -1]  # of the last column, once the others are regressed out
+        entries = np.ones(n_subjects), (families, np.arange(n_subjects))
+        self._by_family = sparse.csr_array(entries)
+        self._weights = self._inflated(self.basis[:, -n_tested:], families)
+        # How each family's weighted sum of residuals depends on the coefficients.
+        self._leverage = self._family_products(self._weights, self.basis)
+
+    @property
+    def residual_freedom(self) -> int:
+        """The degrees of freedom of ordinary least squares."""
+        return len(self.basis) - self.basis.shape[1]
+
+    @cached_property
+    def freedom(self) -> float:
+        """The degrees of freedom of the sandwich, which depend on the design alone."""
+        own, shared = self._family_products(self._weights, self._weights), self._leverage
+        flat, traces = shared.reshape(len(shared), -1), np.einsum("gss->g", own)
+        moments = (flat.T @ flat).reshape(shared.shape[1:] * 2)
+        squares = traces @ traces - 2 * traces @ np.sum(flat**2, axis=1) + np.sum(moments**2)
+        crossed = np.sum(own**2) - 2 * np.vdot(own @ shared, shared)
+        crossed += np.einsum("satb,tasb->", moments, moments)
+        return float(self.n_tested * (self.n_tested + 1) / max(squares + crossed, 1e-12))
+
+    def residuals(self, values: FloatArray, under_null: bool = False) -> FloatArray:
+        """Return what the design leaves, or what it leaves without the tested columns."""
+        basis = self.basis[:, : -self.n_tested] if under_null else self.basis
+        return values - basis @ (basis.T @ values)
+
+    def ordinary_f(self, values: FloatArray) -> float:
+        """Return the F of ordinary least squares."""
+        left = np.maximum(np.sum(self.residuals(values) ** 2), 1e-15 * values @ values)
+        explained = np.mean((values @ self.basis[:, -self.n_tested :]) ** 2)
+        return float(explained / (left / self.residual_freedom))
+
+    def interval(self, values: FloatArray, confidence: float) -> FloatArray:
+        """Return the last coefficient and its bounds, or NaN if several are tested."""
+        if self.n_tested > 1:
+            return np.full(3, np.nan)
+        effect = values @ self.basis[:, -1] / self._length
+        margin = stats.t.ppf((1 + confidence) / 2, self.freedom) * self.standard_error(values)
+        return effect + np.array([0, -margin, margin])
+
+    def standard_error(self, values: FloatArray) -> float:
+        """Return that of the last coefficient."""
+        sums = self._by_family @ (self._weights[:, -1] * self.residuals(values))
+        return float(np.linalg.norm(sums) / abs(self._length))
+
+    def flipped_p(self, values: FloatArray, signs: IntArray) -> FloatArray:
+        """Return Wald's approximate p for each row of signs of the families' null residuals."""
+        left = self.residuals(values, under_null=True)[:, None]
+        signs = signs[:, : self._by_family.shape[0]]
+        coefficients = signs @ (self._by_family @ (self.basis * left))
+        sums = signs[:, :, None] * (self._by_family @ (self._weights * left))
+        return self._wald_p(coefficients, sums, float(np.sum(left**2)))
+
+    def permuted_p(self, values: FloatArray, orders: IntArray) -> FloatArray:
+        """Do the same for each order of independent subjects (Freedman and Lane, 1983)."""
+        left = self.residuals(values, under_null=True)
+        drawn = left[orders]
+        return self._wald_p(
+            drawn @ self.basis, drawn[:, :, None] * self._weights, float(left @ left)
+        )
+
+    def _wald_p(self, coefficients: FloatArray, sums: FloatArray, squares: float) -> FloatArray:
+        """Test the coefficients, given each family's weighted sum of the values."""
+        sums -= np.tensordot(coefficients, self._leverage, axes=(1, 2))
+        variances, tested = sums.transpose(0, 2, 1) @ sums, coefficients[:, -self.n_tested :]
+        variances += (1e-15 * squares or 1) * np.eye(self.n_tested)
+        wald = np.sum(tested * np.linalg.solve(variances, tested[..., None])[..., 0], axis=1)
+        freedom = max(self.freedom - self.n_tested + 1, 1)
+        scale = freedom / (freedom + self.n_tested - 1) / self.n_tested
+        return stats.f.sf(scale * wald, self.n_tested, freedom)
+
+    def _family_products(self, first: FloatArray, second: FloatArray) -> FloatArray:
+        return np.stack(
+            [self._by_family @ (column[:, None] * second) for column in first.T], axis=1
+        )
+
+    def _inflated(self, columns: FloatArray, families: IntArray) -> FloatArray:
+        """Apply (I - H)^(-1/2) within each family, which undoes the shrinkage of its residuals."""
+        inflated, sizes = np.empty_like(columns), np.bincount(families)[families]
+        order = np.argsort(families, kind="stable")
+        for size in np.unique(sizes):
+            members = order[sizes[order] == size].reshape(-1, size)
+            axes, lengths, _ = np.linalg.svd(self.basis[members], full_matrices=False)
+            left = 1 - lengths**2
+            gains = np.where(left > _NO_RESIDUAL, left, np.inf) ** -0.5
+            along = axes.transpose(0, 2, 1) @ columns[members]
+            inflated[members] = columns[members] + axes @ ((gains - 1)[..., None] * along)
+        return inflated
+
+
+def decorrelated(columns: FloatArray, residuals: FloatArray, people: IntArray) -> FloatArray:
+    """Take from each visit the share of its person's mean that leaves the visits uncorrelated.
+
+    Least squares on the result is that of a model with a random intercept. It compares visits
+    within people, so those who came only once add no noise to a change.
+    """
+    sizes = np.bincount(people)[people]
+    means = pd.DataFrame(np.c_[columns, residuals]).groupby(people).transform("mean").to_numpy()
+    within = np.sum((residuals - means[:, -1]) ** 2) / max(np.sum(1 - 1 / sizes), 1)
+    correlation = np.clip(1 - within / (np.mean(residuals**2) or 1), 0, _MOST_CORRELATION)
+    share = 1 - np.sqrt((1 - correlation) / (1 + (sizes - 1) * correlation))
+    return columns - share[:, None] * means[:, :-1]
