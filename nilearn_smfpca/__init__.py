@@ -6,8 +6,6 @@ from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.bootstrap import bootstrap_components
 from nilearn_smfpca.analysis.matching import match_components
 from nilearn_smfpca.analysis.regions import region_table
-from nilearn_smfpca.analysis.saving import load_model, save_model
-from nilearn_smfpca.analysis.writing import save_surface_image
 from nilearn_smfpca.connectivity import RSFCMapper
 from nilearn_smfpca.connectivity.fmriprep import runs_from_fmriprep
 from nilearn_smfpca.connectivity.runs import Run
@@ -17,6 +15,8 @@ from nilearn_smfpca.fem.cache import cache_info, clear_cache
 from nilearn_smfpca.inputs.images import load_surface_image
 from nilearn_smfpca.inputs.points import PointSamples
 from nilearn_smfpca.inputs.table import load_cohort
+from nilearn_smfpca.storage.saving import load_model, save_model
+from nilearn_smfpca.storage.writing import save_surface_image
 
 __all__ = [
     "SMFPCA",

@@ -1,6 +1,6 @@
 """Checks of single parameters, and the wording of messages."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
@@ -26,6 +26,12 @@ def listed(items: Sequence[object], separator: str = ", ", most: int = 10) -> st
     return separator.join([*map(str, items[:most]), *rest])
 
 
+def joined(items: Iterable[object]) -> str:
+    """Write "a, b and c"."""
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 @contextmanager
 def about(subject: str) -> Iterator[None]:
     """Put the subject's name before the message of any error in the input."""
@@ -45,8 +51,10 @@ class SubjectError(ValueError):
 
     def worded(self, name: Callable[[int], str]) -> str:
         """Write the message."""
-        others = f" The same holds for {listed([name(row) for row in self.rows[1:]])}."
-        return f"{name(self.rows[0])} {self.fault}" + others * (len(self.rows) > 1)
+        first, *others = map(name, self.rows)
+        if not others:
+            return f"{first} {self.fault}"
+        return f"{first} {self.fault} The same holds for {listed(others)}."
 
     def __str__(self) -> str:
         return self.worded("Subject {}".format)

@@ -20,8 +20,9 @@ LAYERS = {
     "screening": "runtime",
     "decomposition": "runtime fem core formats inputs screening",
     "analysis": "runtime fem core formats inputs decomposition",
-    "cli": "runtime formats inputs connectivity decomposition analysis plotting",
-    "plotting": "fem core formats inputs connectivity decomposition analysis",
+    "storage": "runtime fem core formats inputs connectivity decomposition",
+    "cli": "runtime formats inputs connectivity decomposition analysis storage plotting",
+    "plotting": "fem core formats inputs screening connectivity decomposition analysis",
     "datasets": "fem core formats inputs",
 }
 LATE = ("decomposition.estimator", "plotting.report")  # in generate_report

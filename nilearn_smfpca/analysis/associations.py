@@ -190,7 +190,7 @@ def tested_columns(
         cause = f"The model removed {gone} from the maps" if variables else "tested is empty"
         raise ValueError(f"{cause}, so it cannot be tested. Name a column it did not adjust for.")
     factors = [each for name in variables for each in factors_of(name, cohort)]
-    columns = {**columns_of(cohort, fixed, "adjust"), **columns_of(cohort, factors, "tested")}
+    columns = {**columns_of(cohort, fixed, "adjust"), **columns_of(cohort, factors, "tested=")}
     for name, column in columns.items():
         if is_numeric(column):
             columns[name] = without_codes(column, partial(_warn_about, name))

@@ -1,39 +1,67 @@
 """The ``smfpca`` command, a thin layer over the public functions."""
 
 import argparse
+import signal
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.cli import fit, maps
-from nilearn_smfpca.cli.common import USER_ERRORS, say
+from nilearn_smfpca.cli.common import Voice
 
-_EXAMPLE = f"examples:\n{maps.EXAMPLE}\n{fit.EXAMPLE}"
+_COMMANDS = {"maps": maps, "fit": fit}
+_USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 if some subjects failed, or 2 if nothing could be done."""
+    options = _parser().parse_args(arguments)
+    voice = Voice(set(vars(options)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *place, **more: voice.warn(message)
+        try:
+            with _interrupted_by_sigterm():
+                return int(options.run(options, voice))
+        except _USER_ERRORS as error:
+            voice.say(f"smfpca: error: {error}")
+            return 2
+        except KeyboardInterrupt as interruption:
+            voice.say("smfpca: interrupted")
+            return 128 + (signal.SIGTERM if interruption.args else signal.SIGINT)
+
+
+def _parser() -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     description = "Smooth principal components of maps on a cortical surface."
-    parser = argparse.ArgumentParser("smfpca", None, description, _EXAMPLE, formatter_class=layout)
+    examples = "\n".join(["examples:", *(module.EXAMPLE for module in _COMMANDS.values())])
+    parser = argparse.ArgumentParser("smfpca", None, description, examples, formatter_class=layout)
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in (("maps", maps), ("fit", fit)):
+    for name, module in _COMMANDS.items():
         text, example = module.__doc__, f"example:\n{module.EXAMPLE}"
         command = commands.add_parser(
             name, help=text, description=text, epilog=example, formatter_class=layout
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    options = parser.parse_args(arguments)
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *place, **more: say(f"warning: {message}")
-        try:
-            return int(options.run(options))
-        except USER_ERRORS as error:
-            say(f"smfpca: error: {error}")
-            return 2
-        except KeyboardInterrupt:
-            say("smfpca: interrupted")
-            return 130
+    return parser
+
+
+@contextmanager
+def _interrupted_by_sigterm() -> Iterator[None]:
+    """Treat a scheduler's signal like Ctrl-C, so that drafts are cleared."""
+
+    def interrupt(number: int, frame: object) -> None:
+        raise KeyboardInterrupt(number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

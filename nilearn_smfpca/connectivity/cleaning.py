@@ -139,7 +139,7 @@ def _share_of_spectrum(cleaning: Cleaning, t_r: float | None) -> float:
 
 def _checked_filter(cleaning: Cleaning, t_r: float | None, kept: IntArray) -> ZeroPhaseFilter:
     if t_r is None:
-        raise ValueError("Filtering needs the repetition time (TR). Give t_r to RSFCMapper or Run.")
+        raise ValueError("Filtering needs the repetition time (TR). Give t_r in seconds.")
     check_positive(t_r, "t_r")
     highest = cleaning.low_pass or cleaning.high_pass or 0
     if highest >= 0.5 / t_r:

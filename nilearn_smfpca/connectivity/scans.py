@@ -77,6 +77,10 @@ class Scan:
 
 def derivatives_root(folder: Path) -> Path:
     """Return the folder with the subjects, which may be a pipeline's own subfolder."""
+    if not folder.is_dir():
+        raise FileNotFoundError(
+            f"The folder {folder} does not exist. Give fMRIPrep's output folder."
+        )
     if any(path.is_dir() for path in folder.glob("sub-*")):
         return folder
     inner = {path.parent for path in folder.glob("*/sub-*") if path.is_dir()}
@@ -106,6 +110,12 @@ def find_scans(subject: Path, wanted: Wanted) -> tuple[list[Scan], list[str]]:
     return single, sorted(others)
 
 
+def has_runs(root: Path, task: str, space: str) -> bool:
+    """Tell whether any subject has a run of a task in a space."""
+    files = (path for subject in root.glob("sub-*") for path in _series_files(subject, set()))
+    return any(has_value(f, "task", [task]) and has_value(f, "space", [space]) for f in files)
+
+
 def has_value(path: Path, key: str, values: Collection[str]) -> bool:
     """Tell whether a file's entity is among some values, in either spelling."""
     own = {_entities(path).get(key, "none"), _plain(key, entities_of(path).get(key, ""))}
@@ -122,10 +132,10 @@ def _series_files(folder: Path, seen: set[str]) -> Iterator[Path]:
     if (real := os.path.realpath(folder)) in seen or not folder.is_dir():
         return
     seen.add(real)
-    for path in sorted(folder.iterdir()):
+    for path in visible(folder, "*"):
         if _SERIES.fullmatch(path.name):
             yield path
-        elif not path.name.startswith("."):
+        else:
             yield from _series_files(path, seen)
 
 

@@ -36,7 +36,15 @@ def apply_strategy(
         )
         if path.with_suffix(".json").exists():
             shutil.copyfile(path.with_suffix(".json"), copy.with_suffix(".json"))
-        columns, kept = load(str(Path(folder, "sub-0_bold.dtseries.nii")), **options)
+        try:
+            columns, kept = load(str(Path(folder, "sub-0_bold.dtseries.nii")), **options)
+        except KeyError as error:
+            raise ValueError(
+                f"{path.name} has no column {error}, which the strategy needs"
+            ) from None
+        except (ValueError, OSError) as error:
+            text = str(error).replace(str(copy.with_suffix("")), str(path.with_suffix("")))
+            raise ValueError(f"the strategy cannot use {path.name}: {text}") from None
     return (columns if columns is not None and columns.size else None), kept
 
 

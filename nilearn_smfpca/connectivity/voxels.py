@@ -97,7 +97,8 @@ def _check_has_voxels(run: Maps) -> None:
     if not run.voxels:
         raise ValueError(
             f"The seed is subcortical, but {run.name} holds no voxels. Give the run as its CIFTI "
-            "file (a SurfaceImage has only the cortex), or give Run(..., seed_series=...)."
+            "file. In Python, a SurfaceImage has only the cortex, but Run(..., seed_series=...) "
+            "takes any series."
         )
 
 

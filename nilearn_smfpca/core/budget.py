@@ -31,9 +31,9 @@ def resources(
         source = "is available" if max_memory is None else "is allowed by max_memory"
         raise MemoryError(
             f"This fit needs about {least / _GB:.2g} GB of memory, but {limit / _GB:.2g} GB "
-            f"{source}. Fit one hemisphere at a time, fix fwhm or alpha, fit on a coarser mesh "
-            "with SMFPCA(mesh=coarse_mesh, locations=fine_coordinates), or set a higher "
-            "max_memory if the machine has it."
+            f"{source}. Fit one hemisphere at a time, or fix the smoothing with fwhm=. In Python, "
+            "you can also fit on a coarser mesh with SMFPCA(mesh=coarse_mesh, "
+            "locations=fine_coordinates), or set a higher max_memory."
         )
     if max_memory is None:
         limit = min(limit, max(_COMFORTABLE_BYTES, least + per_thread))

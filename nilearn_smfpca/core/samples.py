@@ -125,7 +125,7 @@ class Samples:
             raise SubjectError(
                 empty.tolist(),
                 "has no observation on the surface: its values are all missing, or all outside the "
-                "mask. Remove it from X, or set outliers='exclude'.",
+                "mask. Remove it, or set outliers='exclude'.",
             )
         return values, observed
 

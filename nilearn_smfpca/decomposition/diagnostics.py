@@ -19,7 +19,8 @@ def diagnose(result: Decomposition, settings: Settings) -> Iterator[Warning]:
         if not component.converged:
             yield ConvergenceWarning(
                 f"Component {number} did not converge to tol={settings.accuracy.tol:g} in "
-                f"{component.n_iter} iterations. Raise max_iter or tol, or smooth more."
+                f"{component.n_iter} iterations. Smooth more. In Python, you can raise max_iter or "
+                "tol."
             )
         if component.curve is not None and settings.candidates is not None:
             tried = component.curve.alphas
@@ -36,7 +37,7 @@ def diagnose(result: Decomposition, settings: Settings) -> Iterator[Warning]:
                 yield UserWarning(
                     f"The scores of components {first} and {second} nearly coincide (correlation "
                     f"{abs(one @ other):.3f}): the later one finds again what smoothing left of "
-                    "the earlier. Smooth less, or use deflation='project'."
+                    "the earlier. Smooth less. In Python, you can use deflation='project'."
                 )
                 break
     if isinstance(settings.n_components, float) and result.ratios.sum() < settings.n_components:

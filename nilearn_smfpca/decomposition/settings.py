@@ -49,7 +49,7 @@ def check_parameters(given: Bunch) -> None:
         if given[name] is not None:
             check_positive(given[name], name)
     if given.n_jobs is not None and (not isinstance(given.n_jobs, Integral) or not given.n_jobs):
-        raise ValueError(f"n_jobs must be None or a non-zero integer, got {given.n_jobs!r}.")
+        raise ValueError(f"n_jobs must be a non-zero integer, got {given.n_jobs!r}.")
 
 
 def settings_of(
@@ -114,7 +114,8 @@ def _folds(cv: Any, included: BoolArray, y: Any, groups: Any) -> Folds:
         if count < cv:
             raise ValueError(
                 f"cv={cv} folds need at least {cv} {'samples' if groups is None else 'groups'}, "
-                f"but there are {count}. Lower cv, use selection='gcv', or fix fwhm or alpha."
+                f"but there are {count}. Fix the smoothing with fwhm=. In Python, you can "
+                "lower cv, or use selection='gcv'."
             )
         cv = KFold(cv) if groups is None else GroupKFold(cv)
     splits = list(check_cv(cv).split(rows[:, None], y, groups))

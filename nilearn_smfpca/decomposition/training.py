@@ -140,8 +140,8 @@ def _observed_pieces(
     mesh = geometry.cut(keep)
     if not keep.any() or not (observed := restrict_basis(seen, keep, mesh).sum(axis=0)).any():
         raise ValueError(
-            "Nothing is left to decompose: inside the mask, X is NaN or the same for all "
-            "samples, so its rank is 0. Check the data and the mask."
+            "Nothing is left to decompose: inside the mask, the maps are NaN or the same for all "
+            "samples, so their rank is 0. Check the data and the mask."
         )
     pieces = mesh.pieces
     used = keep.copy()
@@ -168,7 +168,8 @@ def _check_welded(geometry: Geometry, warn: Callable[[str], None]) -> None:
         message = (
             f"The mesh has {count} duplicated vertices along open edges, so its triangles are not "
             "joined there (as in STL files), and nothing can be smoothed across. Merge them, in "
-            "the mesh and in X: np.unique(coordinates, axis=0, return_index=True, "
+            "the mesh and in the maps. In Python, np.unique(coordinates, axis=0, "
+            "return_index=True, "
             "return_inverse=True) gives the vertices to keep, and their new numbers."
         )
         if count > geometry.n_vertices / 2:

@@ -2,8 +2,6 @@
 
 import hashlib
 import json
-import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +9,8 @@ import numpy as np
 
 from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca._version import __version__
+from nilearn_smfpca.formats.drafts import clear_drafts, drafted
+from nilearn_smfpca.formats.text import write_json
 
 FORMAT, VERSION = "nilearn_smfpca.SMFPCA", 3
 _DESCRIPTION, _ARRAYS = "model.json", "arrays.npz"
@@ -20,14 +20,11 @@ _DESKTOP_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 def write_archive(
     folder: Path, description: dict[str, Any], arrays: dict[str, Any], overwrite: bool
 ) -> None:
-    """Write beside the folder, then swap. Any failure leaves an older folder as it was."""
+    """Write both files. Any failure leaves an older folder as it was."""
     folder = folder.resolve()
-    _check_target(folder, overwrite)
-    draft, old = (
-        folder.with_name(f".{folder.name}.{uuid.uuid4().hex}.{s}") for s in ("new", "old")
-    )
-    draft.mkdir(parents=True)
-    try:
+    with drafted(folder.parent, folder.name) as draft:
+        _check_target(folder, overwrite)
+        (draft := draft / folder.name).mkdir()
         np.savez_compressed(draft / _ARRAYS, **arrays)
         header = {
             "format": FORMAT,
@@ -35,26 +32,16 @@ def write_archive(
             "written_by": __version__,
             "arrays_sha256": _digest(draft / _ARRAYS),
         }
-        text = json.dumps(header | description, indent=1)
-        (draft / _DESCRIPTION).write_text(text + "\n", encoding="utf-8")
-        try:
-            if folder.exists():
-                folder.rename(old)
-            draft.rename(folder)
-        finally:
-            if old.exists() and not folder.exists():
-                old.rename(folder)
-        shutil.rmtree(old, ignore_errors=True)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        write_json(draft / _DESCRIPTION, header | description)
 
 
 def read_archive(folder: Path) -> tuple[dict[str, Any], dict[str, AnyArray]]:
     """Read a folder of a known version whose arrays are intact."""
+    clear_drafts(folder.resolve().parent)
     if not (folder / _DESCRIPTION).is_file():
         raise FileNotFoundError(
             f"{folder} is not a saved model: it has no {_DESCRIPTION}. Give the folder that "
-            "save_model wrote."
+            "holds it, such as results/model."
         )
     try:
         description = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))
@@ -62,7 +49,7 @@ def read_archive(folder: Path) -> tuple[dict[str, Any], dict[str, AnyArray]]:
     except (ValueError, KeyError, TypeError):
         is_ours, version = False, 0
     if not is_ours or version < 1:
-        raise ValueError(f"{folder / _DESCRIPTION} is damaged, or was not written by save_model.")
+        raise ValueError(f"{folder / _DESCRIPTION} is damaged, or is not that of a saved model.")
     if version > VERSION:
         raise ValueError(
             f"{folder} has format version {version}, which is newer than this release can read "

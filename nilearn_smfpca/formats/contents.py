@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -80,7 +80,7 @@ class Voxels:
     affine: FloatArray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Maps:
     """Arrays of (n_vertices, n_maps), keyed by ``"left"``, ``"right"`` or ``UNSIDED``."""
 
@@ -94,9 +94,38 @@ class Maps:
     whole_brain: bool = False  # a CIFTI file, from which a mesh may pick one hemisphere
     either_way: bool = False  # a bare 2-D array, which may be (n_maps, n_vertices)
 
+    def __repr__(self) -> str:
+        return f"<{self.name}>"
+
+    def unstacked(self, count: int) -> "list[Maps]":
+        """Split into single maps. A bare array is taken along an axis that is ``count`` long."""
+        parts = {side: np.asarray(part) for side, part in self.parts.items()}
+        if self.either_way:
+            parts = {s: p.T if len(p) == count != p.shape[1] else p for s, p in parts.items()}
+        counts = {part.shape[1] for part in parts.values()}
+        if len(counts) != 1:
+            raise ValueError(f"{self.name}: the two hemispheres have {sorted(counts)} maps.")
+        return [
+            replace(
+                self,
+                parts={
+                    side: _column(self.parts[side], part, index) for side, part in parts.items()
+                },
+                name=f"map {index + 1} of {self.name}",
+                voxels={},
+            )
+            for index in range(counts.pop())
+        ]
+
     def names_on(self, side: str) -> dict[int, str]:
         """Return the region names of one hemisphere, or of voxels, by value."""
         return self.labels.get(side, self.labels.get(UNSIDED, {}))
+
+
+def _column(stored: Part, values: AnyArray, index: int) -> Part:
+    if isinstance(stored, SomeVertices):
+        return replace(stored, values=stored.values[:, index : index + 1])
+    return values[:, index : index + 1]
 
 
 @dataclass(frozen=True)

@@ -239,9 +239,9 @@ def _from_images(
                 return Cohort(values.T, geometry, None, from_images=True)
             if values.shape[1] != 1:
                 raise ValueError(
-                    f"{maps.name} holds {values.shape[1]} maps, but each element of X is one "
-                    "subject's map. Pass stacked subjects on their own, not in a list, and turn "
-                    "time series into maps with RSFCMapper."
+                    f"{maps.name} holds {values.shape[1]} maps, but each subject needs one. Give "
+                    "stacked subjects as one file for all, and turn time series into seed maps "
+                    "first. In Python, that is done by RSFCMapper."
                 )
         dtype = np.result_type(values.dtype, stack.dtype if index else np.float32)
         if not index:

@@ -1,7 +1,7 @@
 """Turn images, files and pairs of files into arrays on a mesh."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -27,7 +27,7 @@ from nilearn_smfpca.inputs.templates import RESAMPLING, standard_mesh_hint
 
 OneMap: TypeAlias = SurfaceImage | PolyData | FileBasedImage | PathLike | ArrayLike
 MapLike: TypeAlias = OneMap | Mapping[str, OneMap] | tuple[OneMap, OneMap]
-IMAGE_TYPES = (SurfaceImage, PolyData, FileBasedImage, str, os.PathLike, Mapping)
+IMAGE_TYPES = (SurfaceImage, PolyData, FileBasedImage, str, os.PathLike, Mapping, Maps)
 ONE_MAP = (
     "a SurfaceImage, a nibabel image, a file, an array with a number for each vertex, or a "
     "(left, right) pair of those"
@@ -102,6 +102,15 @@ def as_pair(source: Any) -> Any:
     return dict(zip(SIDES, source, strict=True)) if is_pair(source) else source
 
 
+def one_or_pair(names: Sequence[str] | None, what: str) -> Any:
+    """Turn a list of one or two names into a file or a pair."""
+    if not names or len(names) == 1:
+        return names[0] if names else None
+    if len(names) > 2:
+        raise ValueError(f"{what}= takes one file, or a left and a right one; got {len(names)}.")
+    return dict(zip(SIDES, names, strict=True))
+
+
 def first_file(source: Any) -> str:
     """Name the file of an image, or of a pair's first; or return "" if there is none."""
     source = as_pair(source)
@@ -127,6 +136,8 @@ def _is_list_of_maps(source: Any) -> bool:
 
 def _read_one(source: Any, what: str) -> Maps:
     """Read one image, with only the side that it states itself."""
+    if isinstance(source, Maps):
+        return source
     if isinstance(source, SurfaceImage):
         t_r, labels = getattr(source, "t_r", None), getattr(source, "labels", {})
         maps = replace(_read_one(source.data, what), mesh=source.mesh, t_r=t_r, labels=labels)
@@ -245,7 +256,7 @@ def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapp
         )
         raise ValueError(
             f"{maps.name} is missing {missing}: the mesh has two. Give each subject's two files "
-            f"together, as (left, right). If all the files are of one side, give only {alone}."
+            f"together, left and right. If all the files are of one side, give only {alone}."
         )
     owner = "the mesh" if len(geometry.parts) == 1 else "the mesh's {} hemisphere"
     sized = {

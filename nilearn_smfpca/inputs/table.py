@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import joined, listed
 from nilearn_smfpca._typing import AnyArray, PathLike
 from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.formats.records import ID_COLUMN, read_records
@@ -25,6 +25,7 @@ from nilearn_smfpca.inputs.ids import (
     subject_of_rows,
     visit_ids,
 )
+from nilearn_smfpca.inputs.images import read_maps
 from nilearn_smfpca.inputs.meaning import typed
 from nilearn_smfpca.inputs.patterns import (
     as_patterns,
@@ -48,7 +49,7 @@ def load_cohort(
 ) -> pd.DataFrame:
     """Find each subject's files, and put them in one table with the covariates.
 
-    No map is read. Rows without a file are left out, with one warning.
+    No map is read, unless they are stacked. Rows without a file are left out, with one warning.
 
     Parameters
     ----------
@@ -57,7 +58,8 @@ def load_cohort(
     maps : str, or left and right pair of str
         A path with ``{column}`` fields and ``*``, relative to the table's folder (to the working
         one for a DataFrame). It must match one file. For time series give ``{"runs": pattern}``,
-        which may match several.
+        which may match several. A path without a field names one file of all subjects, stacked
+        in the table's order, as by ``mris_preproc``.
     id_column : str, default=None
         By default "participant_id", or else the first column. Ids stay text.
     session_column : str, default=None
@@ -111,7 +113,10 @@ def find_cohort(
             f"No subject's files were found. For {rows.index[0]}, nothing matches "
             f"{folder / filled(patterns[first], cells.iloc[0], escape=False)}."
         )
-    check_files(found := found[has_files])
+    found = found[has_files]
+    stacked = None if fields or "runs" in found else _unstacked(found)
+    if stacked is None:
+        check_files(found)
     if gone := list(rows.index[~has_files]):
         warnings.warn(f"Left out for lack of a file: {listed(gone, most=50)}.", stacklevel=3)
     covariates = rows[has_files].drop(columns=[id_name, *DATA_COLUMNS], errors="ignore")
@@ -120,9 +125,33 @@ def find_cohort(
         covariates = typed(covariates, Path(table).expanduser(), warnings.warn, labels)
     if rows.index.name == VISIT and ID_COLUMN not in covariates:
         covariates.insert(0, ID_COLUMN, rows.loc[has_files, id_name].map(as_text))
-    cohort = covariates.join(found if "runs" in found else found.map(lambda files: files[0]))
+    if "runs" not in found:
+        found = found.map(lambda files: files[0]) if stacked is None else stacked
+    cohort = covariates.join(found)
     cohort.attrs = {ABSENT: gone} if gone else {}
     return cohort
+
+
+def _unstacked(found: pd.DataFrame) -> pd.DataFrame | None:
+    """Give each row its map from the file that all rows match, if there is just one such."""
+    if len(found) < 2 or any(len(files) > 1 for files in found.iloc[0]):
+        return None
+    columns = {}
+    for name, (path,) in found.iloc[0].items():
+        stack = read_maps(path if name == "map" else {name: path})
+        if len(maps := stack.unstacked(len(found))) != len(found):
+            raise ValueError(
+                f"The pattern has no {{column}} field, so {path} should hold one map for each of "
+                f"the table's {len(found)} rows, but it holds {len(maps)}. Give the table that it "
+                "was stacked from or, for a file per subject, put the id's field in the pattern."
+            )
+        columns[name] = pd.Series(maps, found.index, dtype=object)
+    warnings.warn(
+        f"The {len(found)} maps stacked in {joined(files[0] for files in found.iloc[0])} are "
+        "assumed to be in the order of the table's rows. Nothing in the file can confirm that.",
+        stacklevel=4,
+    )
+    return pd.DataFrame(columns)
 
 
 def data_columns(X: Any) -> list[str]:

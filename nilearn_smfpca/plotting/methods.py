@@ -1,16 +1,19 @@
 """The methods paragraph: what was done, in words for a paper."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from nilearn_smfpca._checks import joined
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult
 from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.decomposition.subjects import Subjects
+from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 
 CITATION = (
     "Lila, E., Aston, J. A. D. and Sangalli, L. M. (2016). Smooth Principal Component Analysis "
@@ -46,17 +49,7 @@ def methods_paragraph(
 
 def _preparation(fit: Fit, given: Bunch) -> Iterator[str]:
     if fit.subjects:
-        n_flagged = sum(map(bool, fit.subjects.reasons))
-        fate = "excluded from the fit" if not fit.included.all() else "kept"
-        outcome = (
-            f"{n_flagged} were flagged and {fate}"
-            if n_flagged != 1
-            else f"one was flagged and {fate}"
-        )
-        yield (
-            f"The maps of {len(fit.included)} subjects were screened for failed processing; "
-            f"{outcome if n_flagged else 'none was flagged'}."
-        )
+        yield _screening(fit.subjects)
     if not np.isnan(given.missing_values):
         yield f"The value {given.missing_values:g} was taken as not observed."
     if (preprocessing := fit.layout.preprocessing) and preprocessing.smoothing_fwhm:
@@ -65,9 +58,20 @@ def _preparation(fit: Fit, given: Bunch) -> Iterator[str]:
         yield "Each vertex was standardized across subjects."
     if fit.adjustment:
         yield (
-            f"The effects of {_joined(fit.adjustment.coding.levels)} were regressed out of the "
-            "maps."
+            f"The effects of {joined(fit.adjustment.coding.levels)} were regressed out of the maps."
         )
+
+
+def _screening(subjects: Subjects) -> str:
+    count, n_flagged = len(subjects.ids), sum(map(bool, subjects.reasons))
+    fate = "kept" if subjects.included.all() else "excluded from the fit"
+    outcome = f"{n_flagged} were flagged and {fate}"
+    if n_flagged < 2:
+        outcome = f"one was flagged and {fate}" if n_flagged else "none was flagged"
+    if count >= LEAST_SUBJECTS:
+        return f"The {count} maps were screened for failed processing; {outcome}."
+    text = f"The {count} maps were too few to be screened for failed processing"
+    return f"{text}, but as a copy or as empty, {outcome}." if n_flagged else f"{text}."
 
 
 def _decomposition(fit: Fit, given: Bunch) -> Iterator[str]:
@@ -96,10 +100,18 @@ def _decomposition(fit: Fit, given: Bunch) -> Iterator[str]:
     )
     unit = fit.layout.geometry.origin.unit or "in the units of the mesh"
     yield (
-        f"The smoothing was {choice} (λ = {_numbers(fit.alpha_)}; equivalent to a kernel FWHM of "
-        f"{_numbers(fit.fwhm_)} {unit})."
+        "No smoothing was applied, which is plain PCA."
+        if not fit.alpha_.any()
+        else (
+            f"The smoothing was {choice} (λ = {_numbers(fit.alpha_)}; equivalent to a kernel FWHM "
+            f"of {_numbers(fit.fwhm_)} {unit})."
+        )
     )
-    if fit.subjects and fit.subjects.has_groups:
+    has_folds = given.penalty == "adaptive" or (
+        fit.selection_curves_ and given.selection == "kfold"
+    )
+    was_split = fit.reproducibility is not None or (has_folds and isinstance(given.cv, int))
+    if fit.subjects and fit.subjects.has_groups and was_split:
         yield "Related subjects were kept together whenever the cohort was split."
     if given.penalty == "adaptive":
         yield (
@@ -108,18 +120,20 @@ def _decomposition(fit: Fit, given: Bunch) -> Iterator[str]:
             f"(it did for {len(fit.penalty_weights)} of {count})."
         )
     removal = "projecting out their scores" if given.deflation == "project" else "subtraction"
+    if count > 1:
+        yield f"Earlier components were removed by {removal}."
     yield (
-        f"Earlier components were removed by {removal}. Adjusted for correlation among the scores, "
-        f"the variance explained was {fit.explained_variance_ratio_.sum():.1%}."
+        "Adjusted for correlation among the scores, the variance explained was "
+        f"{fit.explained_variance_ratio_.sum():.1%}."
     )
 
 
 def _associations(effects: pd.DataFrame) -> str:
     """Use what associate_scores noted on its table, if that is still there."""
     others, count = effects.attrs.get("adjust"), effects.attrs.get("n_permutations")
-    text = f"Scores were regressed on {_joined(effects.variable.unique())}"
+    text = f"Scores were regressed on {joined(effects.variable.unique())}"
     if others:
-        text += f", adjusting for {_joined(others)}"
+        text += f", adjusting for {joined(others)}"
     draws = f"{count:,} permutations" if count else "permutations"
     if groups := effects.attrs.get("groups"):
         variance, null = f"CR2, clustered by {groups}", "the signs of whole clusters' residuals"
@@ -130,11 +144,6 @@ def _associations(effects: pd.DataFrame) -> str:
         "Satterthwaite's degrees of freedom. P values were corrected over components and variables "
         f"by the smallest p in {draws} of {null}."
     )
-
-
-def _joined(names: Iterable[object]) -> str:
-    *first, last = map(str, names)
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _numbers(values: FloatArray) -> str:

@@ -32,6 +32,7 @@ from nilearn_smfpca.plotting.common import pyplot, width_text
 from nilearn_smfpca.plotting.methods import CITATION, methods_paragraph
 from nilearn_smfpca.plotting.scores import plot_scores
 from nilearn_smfpca.plotting.surfaces import plot_components, plot_map
+from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,6 +81,7 @@ class Study:
     associations: pd.DataFrame | None
     regions: pd.DataFrame | None
     unit: str | None
+    cautions: list[str] | None = None  # in the place of the fit's own warnings
 
 
 def make_report(study: Study, title: str | None, methods: str | None) -> HTMLReport:
@@ -100,8 +102,11 @@ def make_report(study: Study, title: str | None, methods: str | None) -> HTMLRep
     body = templates.from_string(source).render(
         title=title,
         fit=fit,
+        least_screened=LEAST_SUBJECTS,
         flagged=_flagged(fit),
-        warnings=[each for each in fit.warnings if "subjects look odd" not in each],
+        warnings=[
+            each for each in study.cautions or fit.warnings if "subjects look odd" not in each
+        ],
         verdict=_verdict(fit),
         summary=[each["summary"] for each in components],
         components=components,
@@ -142,10 +147,7 @@ def _flagged(fit: Fit) -> list[dict[str, object]]:
 
 def _verdict(fit: Fit) -> str:
     if fit.reproducibility is None:
-        return (
-            "This was not tested, as the number of components was given. n_components='auto' "
-            "tests it."
-        )
+        return "This was not tested, as the number of components was given."
     if fit.reproducibility.max() < REPLICATES:
         return (
             "Nothing replicates between halves of the subjects. The one component shown may be "

@@ -156,7 +156,7 @@ def test_nothing_is_overwritten_unasked(model, tmp_path):
         save_model(model, tmp_path, overwrite=True)
 
 
-@pytest.mark.parametrize("step", ["write_text", "rename"])
+@pytest.mark.parametrize("step", ["write_text", "replace"])
 def test_a_failure_leaves_the_old_folder_whole(model, tmp_path, monkeypatch, step):
     save_model(model, tmp_path / "model")
     before, real = sorted(tmp_path.rglob("*")), getattr(Path, step)

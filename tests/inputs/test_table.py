@@ -60,7 +60,7 @@ def test_what_cannot_be_matched_is_named(folder, monkeypatch):
     for rows, pattern, message in [
         (table.assign(id=list("1221")), "{id}", "ids are repeated: 2, 1"),
         (table, "{id}/*.mgh", "several files for 007, 7"),
-        (table, "7/lh.a.mgh", "more than once, for 007, 8"),
+        (table.assign(a=7), "{a}/lh.a.mgh", "more than once, for 007, 8"),
         (table, "{subject}/lh.a.mgh", r"\['subject'\], which the cohort table lacks"),
         (table, "{id}/absent", "For 007, nothing matches .*007/absent"),
         (table.assign(id=["7", None, "8", "9"]), "{id}", "no id in rows 1"),

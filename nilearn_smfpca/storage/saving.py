@@ -13,7 +13,6 @@ from scipy import sparse
 from sklearn.utils import Bunch
 
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.analysis.encoding import Encoder, decode
 from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.core.rebuilding.leftover import Leftover
 from nilearn_smfpca.decomposition.estimator import SMFPCA, adopt, record_of
@@ -26,6 +25,7 @@ from nilearn_smfpca.inputs.covariates import Coding
 from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.images import IMAGE_TYPES
 from nilearn_smfpca.inputs.masks import Preprocessing, mask_on, read_mask
+from nilearn_smfpca.storage.encoding import Encoder, decode
 
 _MODEL = ("functions", "penalties", "offsets", "point_offsets")
 _LAYOUT = ("geometry", "features", "used", "mesh_from_images", "points")

@@ -1,6 +1,5 @@
 """Write surface images as GIFTI or CIFTI-2, for Connectome Workbench and other tools."""
 
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from nilearn.surface import SurfaceImage
 
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats.cifti import cifti_image
+from nilearn_smfpca.formats.drafts import drafted
 from nilearn_smfpca.formats.gifti import gifti_image
 from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
 from nilearn_smfpca.inputs.images import parts_on, read_maps
@@ -94,12 +94,9 @@ def save_surface_image(
         raise ValueError(f"{path} must end in .dscalar.nii, .func.gii or .shape.gii.")
     if not overwrite and (taken := [str(each) for each in files if each.exists()]):
         raise FileExistsError(f"{taken[0]} exists. Choose another name, or pass overwrite=True.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as draft:
+    with drafted(path.parent, path.name) as draft:
         for target, image in files.items():
-            image.to_filename(Path(draft, target.name))
-        for target in files:
-            Path(draft, target.name).replace(target)
+            image.to_filename(draft / target.name)
     return list(files)
 
 

@@ -1,0 +1,128 @@
+"""The flags that name a cohort's maps and the tests on it, and reading what they name."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from nilearn_smfpca._checks import listed
+from nilearn_smfpca.analysis.associations import associate_scores, tested_columns
+from nilearn_smfpca.analysis.terms import Term
+from nilearn_smfpca.decomposition.estimator import SMFPCA
+from nilearn_smfpca.formats.cells import find_heading
+from nilearn_smfpca.formats.records import ID_COLUMN, read_records
+from nilearn_smfpca.formats.sides import SIDES
+from nilearn_smfpca.formats.text import read_json
+from nilearn_smfpca.inputs.covariates import columns_of
+from nilearn_smfpca.inputs.table import DATA_COLUMNS, find_cohort
+from nilearn_smfpca.storage.folder import TABLE, MapsFolder
+from nilearn_smfpca.storage.provenance import methods_of
+from nilearn_smfpca.storage.recipe import Recipe
+
+COLUMNS: dict[str, Any] = {"nargs": "+", "default": [], "metavar": "COLUMN", "action": "extend"}
+
+
+def add_cohort_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the table, its maps and its tests."""
+    add = parser.add_argument
+    add("table", type=Path, metavar="TABLE", help="a row per subject, or the output of smfpca maps")
+    pattern = "each subject's file, from TABLE's folder, with {column} and *; or one stacked file"
+    add("--maps", metavar="PATTERN", help=pattern)
+    add("--left", metavar="PATTERN", help="the same for the left hemisphere")
+    add("--right", metavar="PATTERN", help="and for the right")
+    add("--id-column", metavar="COLUMN", help="default: participant_id, or else the first")
+    add("--by-session", action="store_true", help="insist on a row for each session")
+    add("--test", **COLUMNS, help="relate the scores to these; A:B is an interaction")
+    add("--covariates", **COLUMNS, help="hold these fixed in the tests only")
+    add("--categorical", **COLUMNS, help="columns whose numbers are codes")
+    add("--groups", metavar="COLUMN", help="families; default: each person's visits")
+    add("--unit", help="the data's unit, for the figures")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A cohort and, if ``smfpca maps`` made it, its folder and each row's sidecar."""
+
+    path: Path
+    cohort: pd.DataFrame
+    folder: MapsFolder | None
+    records: dict[str, dict[str, Any]]
+
+    @classmethod
+    def read(cls, options: argparse.Namespace) -> "Inputs":
+        """Find the maps. None is read yet, unless they are stacked."""
+        path = options.table / TABLE if options.table.is_dir() else options.table
+        if not path.is_file():
+            raise FileNotFoundError(f"{path} does not exist. Give a table, or a folder of maps.")
+        patterns = _patterns(options, path)
+        cohort = find_cohort(
+            path, patterns, options.id_column, options.session_column, options.categorical
+        )
+        columns_of(cohort, options.categorical, "--categorical")
+        labels = [find_heading(name, cohort.columns) for name in options.categorical]
+        cohort = cohort.astype(dict.fromkeys(labels, "category"))
+        if options.by_session and ID_COLUMN not in cohort:
+            raise ValueError(
+                f"{path} has one row per subject. For a row per session, make the maps with "
+                "--by-session, or give the table a column 'session_id'."
+            )
+        folder = MapsFolder.open(path.parent) if patterns == {"map": "{map}"} else None
+        return cls(path, cohort, folder, {} if folder is None else _records(folder, cohort))
+
+    @property
+    def methods(self) -> str | None:
+        """How the maps were made."""
+        return None if self.folder is None else methods_of(self.folder, self.records)
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """The table without its maps."""
+        return self.cohort.drop(columns=list(DATA_COLUMNS), errors="ignore")
+
+
+def check_tests(inputs: Inputs, options: argparse.Namespace, removed: list[str]) -> None:
+    """Meet now the errors that the tests would raise after the long work."""
+    columns_of(inputs.cohort, options.covariates, "--covariates")
+    columns_of(inputs.cohort, [options.groups] if options.groups else [], "--groups")
+    if options.test:
+        fixed = list(dict.fromkeys([*removed, *options.covariates]))
+        table = tested_columns(inputs.cohort, options.test, fixed, removed).dropna(subset=fixed)
+        for name in options.test:
+            Term.of(table, name, fixed, lambda text: None)
+
+
+def run_tests(
+    model: SMFPCA, table: pd.DataFrame, options: argparse.Namespace
+) -> pd.DataFrame | None:
+    """Run the tests that the flags ask for."""
+    if not options.test:
+        return None
+    return associate_scores(
+        model, table, options.test, adjust=options.covariates, groups=options.groups
+    )
+
+
+def _patterns(options: argparse.Namespace, table: Path) -> dict[str, str]:
+    sides = {side: getattr(options, side) for side in SIDES if getattr(options, side)}
+    if options.maps and sides:
+        raise ValueError("Give --maps, or --left and --right, not both.")
+    if options.maps or sides:
+        return sides or {"map": options.maps}
+    headings = read_records(table, options.id_column or ID_COLUMN).columns
+    if own := [name for name in ("map", *SIDES) if find_heading(name, headings)]:
+        return {name: f"{{{name}}}" for name in own}
+    raise ValueError(f"{table} has no column 'map'. Give --maps PATTERN, or --left and --right.")
+
+
+def _records(folder: MapsFolder, cohort: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """Read the sidecars, and refuse maps that were made with other settings than the folder's."""
+    sidecars = cohort["map"].str.removesuffix(".dscalar.nii") + ".json"
+    records = {name: record for name, path in sidecars.items() if (record := read_json(Path(path)))}
+    if mixed := [n for n, record in records.items() if Recipe.stored_in(record) != folder.recipe]:
+        raise ValueError(
+            f"The maps of {listed(mixed)} were made with other settings than those of "
+            f"{folder.path}. Run smfpca maps again."
+        )
+    return records

@@ -1,0 +1,170 @@
+"""The folder of seed maps: a BIDS derivative, to which several jobs may add at once.
+
+A map counts as finished only if its sidecar has the folder's settings, and its files are whole.
+"""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, unquote
+
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca._version import __version__
+from nilearn_smfpca.connectivity.fmriprep import Found
+from nilearn_smfpca.connectivity.mapper import RSFCMapper
+from nilearn_smfpca.connectivity.runs import Run
+from nilearn_smfpca.connectivity.subject import code_version, input_stamps
+from nilearn_smfpca.formats.drafts import drafted
+from nilearn_smfpca.formats.files import file_stamp
+from nilearn_smfpca.formats.sidecars import entities_of, visible
+from nilearn_smfpca.formats.text import read_json, write_json
+from nilearn_smfpca.storage.recipe import Recipe
+from nilearn_smfpca.storage.writing import save_surface_image
+
+SETTINGS, TABLE, DESCRIPTION = "settings.json", "participants.tsv", "dataset_description.json"
+_SUFFIX = "_stat-z_boldmap"
+
+
+@dataclass(frozen=True)
+class MapsFolder:
+    """A folder and its settings. A map is named by its subject, and perhaps its session."""
+
+    path: Path
+    recipe: Recipe
+
+    @classmethod
+    def open(cls, path: Path) -> "MapsFolder | None":
+        """Return the folder, if ``smfpca maps`` wrote it."""
+        recipe = Recipe.stored_in(read_json(path / SETTINGS))
+        return None if recipe is None else cls(path, recipe)
+
+    def describe(self, root: Path, draft: Path) -> str:
+        """Write the settings and the description into a draft. Return the name of the source."""
+        links = read_json(self.path / DESCRIPTION).get("DatasetLinks", {})
+        try:
+            link = quote(Path(os.path.relpath(root.resolve(), self.path.resolve())).as_posix())
+        except ValueError:  # it is on another drive
+            link = root.resolve().as_uri()
+        unused = f"preprocessed{len(links) + 1}" if links else "preprocessed"
+        source = next((name for name in links if links[name] == link), unused)
+        description = {
+            "Name": "Seed maps",
+            "BIDSVersion": "1.9.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "nilearn_smfpca", "Version": __version__}],
+            "DatasetLinks": links | {source: link},
+        }
+        write_json(draft / DESCRIPTION, description)
+        write_json(
+            draft / SETTINGS, read_json(self.path / SETTINGS) | {"settings": asdict(self.recipe)}
+        )
+        return source
+
+    def image(self, name: str) -> Path:
+        """Return the path of a map, from the folder."""
+        return Path(*name.split("_"), "func", f"{name}_{self.recipe.entities}{_SUFFIX}.dscalar.nii")
+
+    def sidecar(self, name: str) -> Path:
+        """Do the same for its sidecar."""
+        return self.image(name).with_suffix("").with_suffix(".json")
+
+    def record(self, name: str) -> dict[str, Any] | None:
+        """Return the sidecar of a finished map, or else None."""
+        record = read_json(self.path / self.sidecar(name))
+        if Recipe.stored_in(record) != self.recipe:
+            return None
+        folder = (self.path / self.image(name)).parent
+        # Sidecars of 0.2.0 do not describe their files.
+        for file, stated in record.get("files", {self.image(name).name: {}}).items():
+            size = (folder / file).stat().st_size if (folder / file).is_file() else 0
+            if not size or size != stated.get("bytes", size):
+                return None
+        return record
+
+    def records(self) -> dict[str, dict[str, Any]]:
+        """Return the sidecars of all finished maps."""
+        sidecars = [
+            path
+            for depth in ("sub-*", "sub-*/ses-*")
+            for path in visible(self.path, f"{depth}/func/*{_SUFFIX}.json")
+        ]
+        names = sorted({path.name.partition("_task-")[0] for path in sidecars})
+        return {name: record for name in names if (record := self.record(name)) is not None}
+
+    def has_sources(self, record: dict[str, Any]) -> bool:
+        """Tell whether the runs of a map are still where they were."""
+        links = read_json(self.path / DESCRIPTION).get("DatasetLinks", {})
+        for source in record.get("Sources", []):
+            if source.startswith("bids:"):
+                _, name, inside = source.split(":", 2)
+                link = unquote(links.get(name, "")).removeprefix("file:///")
+                source = self.path.resolve() / link / inside
+            if not os.path.exists(source):
+                return False
+        return True
+
+    def is_up_to_date(self, found: Found) -> bool:
+        """Tell whether a map is there, intact, and made by this code from these very inputs."""
+        record = self.record(found.name)
+        if record is None or record.get("inputs") != self._fingerprint(found):
+            return False
+        folder = (self.path / self.image(found.name)).parent
+        return all(_described(folder / name) == each for name, each in record["files"].items())
+
+    def add(self, found: Found, mapper: RSFCMapper, sources: list[str], notes: list[Any]) -> None:
+        """Make one map. ``notes`` is the list that gathers the warnings meanwhile."""
+        record: dict[str, Any] = {
+            "settings": asdict(self.recipe),
+            "inputs": self._fingerprint(found),
+        }
+        with drafted(self.path, found.name) as draft:
+            (img,) = mapper.transform(pd.DataFrame({"runs": [found.runs]}, [found.name]))
+            files = save_surface_image(img, draft / self.image(found.name), names=[found.name])
+            record |= {
+                "Sources": sources,
+                "version": __version__,
+                "files": {path.name: _described(path) for path in files},
+                "denoised": sum(run.denoised for run in found.runs) / len(found.runs),
+                "sessions": sorted(
+                    {entities_of(Path(each)).get("ses", "") for each in sources} - {""}
+                ),
+                "runs_left_out": found.left_out,
+                "warnings": [str(each.message) for each in notes],
+            }
+            write_json(draft / self.sidecar(found.name), record)
+
+    def withdraw(self, name: str) -> None:
+        """Stop counting a map whose inputs have failed or gone. Its file stays."""
+        if self.record(name) is not None:
+            (self.path / self.sidecar(name)).unlink(missing_ok=True)
+
+    def _fingerprint(self, found: Found) -> str:
+        """Digest the code's version, and every input's."""
+        stamps = [
+            code_version(),
+            input_stamps(found.runs),
+            list(map(file_stamp, self.recipe.files)),
+        ]
+        digest = hashlib.sha256(repr([stamps, found.left_out]).encode())
+        for run in found.runs:
+            for values in (run.t_r, run.confounds, run.sample_mask):
+                if not isinstance(values, Path | None):
+                    digest.update(np.asarray(values, dtype=float).tobytes())
+        return digest.hexdigest()
+
+
+def source_uris(runs: list[Run], root: Path, source: str) -> Iterator[str]:
+    """Name the runs' files as BIDS does, and not by paths of this machine."""
+    for run in runs:
+        for path in run.img.values() if isinstance(run.img, dict) else [run.img]:
+            yield f"bids:{source}:{Path(str(path)).relative_to(root).as_posix()}"
+
+
+def _described(path: Path) -> dict[str, Any]:
+    content = path.read_bytes()
+    return {"bytes": len(content), "sha256": hashlib.sha256(content).hexdigest()}
