@@ -12,8 +12,8 @@ from benchmarks.common import cold, cortex, publish, timed, write_cohort
 from benchmarks.measures import principal_angle
 from benchmarks.real import FOLDER, STRUCTURES, load
 from nilearn_smfpca import SMFPCA, datasets
-from nilearn_smfpca.decomposition import fitting
 from nilearn_smfpca.fem.geodesic import geodesic_distances
+from nilearn_smfpca.fitting import steps as fitting
 from nilearn_smfpca.inputs.geometry import Geometry
 
 DEFECTS = ["blank", "scaled", "fill", "spike", "patch", "swapped", "copy", "bump"]

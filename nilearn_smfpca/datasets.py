@@ -11,7 +11,7 @@ from sklearn.utils import Bunch, check_random_state
 
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import FloatArray, RandomLike
-from nilearn_smfpca.core.samples import selection
+from nilearn_smfpca.core.data.samples import selection
 from nilearn_smfpca.fem.geodesic import geodesic_distances
 from nilearn_smfpca.fem.shapes import bent_stalk, cube_sphere
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width

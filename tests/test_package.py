@@ -18,14 +18,14 @@ LAYERS = {
     "inputs": "fem formats",
     "connectivity": "runtime fem formats inputs",
     "screening": "runtime",
-    "decomposition": "runtime fem core formats inputs screening",
-    "analysis": "runtime fem core formats inputs decomposition",
-    "storage": "runtime fem core formats inputs connectivity decomposition",
-    "cli": "runtime formats inputs connectivity decomposition analysis storage plotting",
-    "plotting": "fem core formats inputs screening connectivity decomposition analysis",
+    "fitting": "runtime fem core formats inputs screening",
+    "analysis": "runtime fem core formats inputs fitting",
+    "decomposition": "runtime core inputs fitting plotting",
+    "storage": "runtime fem core formats inputs connectivity fitting decomposition",
+    "cli": "runtime formats inputs connectivity fitting analysis storage plotting decomposition",
+    "plotting": "fem core formats inputs screening connectivity fitting analysis",
     "datasets": "fem core formats inputs",
 }
-LATE = ("decomposition.estimator", "plotting.report")  # in generate_report
 TREES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in PACKAGE.rglob("*.py")
@@ -45,9 +45,7 @@ def our_imports(module):
             name = name.removeprefix("nilearn_smfpca.")
             owner = name.rpartition(".")[0]
             candidates = (name, f"{name}.__init__", owner, f"{owner}.__init__".lstrip("."))
-            target = next(each for each in candidates if each in TREES)
-            if (module, target) != LATE:
-                yield target
+            yield next(each for each in candidates if each in TREES)
 
 
 def layer(module):

@@ -15,7 +15,7 @@ from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, scores_by_row, with_visits
 from nilearn_smfpca.analysis.sandwich import Regression, decorrelated
 from nilearn_smfpca.analysis.terms import Term, factors_of
-from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
+from nilearn_smfpca.fitting.base import SMFPCABase, record_of
 from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.inputs.covariates import as_names, columns_of, is_numeric
 from nilearn_smfpca.inputs.groups import LEAST_GROUPS
@@ -30,7 +30,7 @@ _ENOUGH_FAMILIES, _ENOUGH_PER_LEVEL, _ENOUGH_FREEDOM = 10, 5, 2
 
 
 def associate_scores(
-    model: SMFPCA,
+    model: SMFPCABase,
     cohort: pd.DataFrame,
     tested: str | Sequence[str],
     *,

@@ -13,17 +13,17 @@ from sklearn.utils import check_random_state
 from nilearn_smfpca._checks import check_positive, listed
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, training_rows
-from nilearn_smfpca.core.budget import resources
-from nilearn_smfpca.core.candidate import Accuracy
+from nilearn_smfpca.core.algorithm import Accuracy
+from nilearn_smfpca.core.data.problem import Problem
+from nilearn_smfpca.core.data.samples import Columns
 from nilearn_smfpca.core.decompose import Settings
-from nilearn_smfpca.core.problem import Problem
-from nilearn_smfpca.core.resampling import refitter
-from nilearn_smfpca.core.samples import Columns
-from nilearn_smfpca.decomposition.estimator import SMFPCA, cohort_of, record_of
-from nilearn_smfpca.decomposition.record import Fit
-from nilearn_smfpca.decomposition.scoring import adjusted, design_of
-from nilearn_smfpca.decomposition.settings import check_groups
+from nilearn_smfpca.core.extensions.resampling import refitter
+from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.fem.surface import Surface
+from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, record_of
+from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.fitting.scoring import adjusted, design_of
+from nilearn_smfpca.fitting.settings import check_groups
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.progress import progress_bar
@@ -61,7 +61,7 @@ class BootstrapResult:
 
 
 def bootstrap_components(
-    model: SMFPCA,
+    model: SMFPCABase,
     X: CohortLike,
     *,
     n_resamples: int = 200,
@@ -252,7 +252,7 @@ def _draw(
     group = np.arange(n_samples) if groups is None else np.unique(groups, return_inverse=True)[1]
     n_groups, random = group.max() + 1, check_random_state(random_state)
     counts = np.empty((0, n_samples), dtype=int)
-    for _ in range(10 * (n_groups > 1)):
+    for _ in range(10 if n_groups > 1 else 0):
         new = random.multinomial(n_groups, np.full(n_groups, 1 / n_groups), n_resamples)[:, group]
         counts = np.vstack([counts, new[np.count_nonzero(new, axis=1) > n_components]])
         if len(counts) >= n_resamples:

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import Bunch
 
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
-from nilearn_smfpca.decomposition.estimator import SMFPCA, cohort_of, record_of
-from nilearn_smfpca.decomposition.record import Fit
-from nilearn_smfpca.decomposition.scoring import score_cohort
+from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, record_of
+from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.fitting.scoring import score_cohort
 from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.groups import LEAST_GROUPS, Groups
@@ -25,7 +24,7 @@ from nilearn_smfpca.inputs.ids import (
 from nilearn_smfpca.inputs.table import data_columns
 
 
-def training_rows(model: SMFPCA, cohort: Cohort) -> IntArray:
+def training_rows(model: SMFPCABase, cohort: Cohort) -> IntArray:
     """Recognise each subject by its scores, and refuse other data than the model's own."""
     fit = record_of(model)
     if len(cohort.ids) != len(fit.scores_):
@@ -33,8 +32,7 @@ def training_rows(model: SMFPCA, cohort: Cohort) -> IntArray:
             f"X has {len(cohort.ids)} samples but the model was fitted on {len(fit.scores_)}. "
             "Give the training samples."
         )
-    given = Bunch(**model.get_params(deep=False))
-    scores = score_cohort(fit, cohort, given, False, allow_empty=True, is_lenient=True).scores
+    scores = score_cohort(fit, cohort, model, False, allow_empty=True, is_lenient=True).scores
     rows = np.empty(len(scores), dtype=np.intp)
     rows[np.argsort(scores[:, 0], kind="stable")] = np.argsort(fit.scores_[:, 0], kind="stable")
     usual = np.abs(fit.scores_[fit.included, 0]).mean()
@@ -46,13 +44,13 @@ def training_rows(model: SMFPCA, cohort: Cohort) -> IntArray:
     return rows
 
 
-def scores_by_row(model: SMFPCA, table: pd.DataFrame) -> tuple[FloatArray, BoolArray, IntArray]:
+def scores_by_row(model: SMFPCABase, table: pd.DataFrame) -> tuple[FloatArray, BoolArray, IntArray]:
     """Return each row's scores (or NaN), whether it was excluded, and its subject or -1."""
     fit = record_of(model)
     index, ids = fit.identities
     if data_columns(table):
-        cohort, given = cohort_of(model, table), Bunch(**model.get_params(deep=False))
-        scored = score_cohort(fit, cohort, given, False, allow_empty=True, is_lenient=True)
+        cohort = cohort_of(model, table)
+        scored = score_cohort(fit, cohort, model, False, allow_empty=True, is_lenient=True)
         scores = np.where(scored.counts[:, None] > 0, scored.scores, np.nan)
         rows = recognised(fit, scored.scores, cohort.stated_ids)
     else:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
-from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
-from nilearn_smfpca.decomposition.layout import Layout
 from nilearn_smfpca.fem.assembly import mass_matrix
+from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.fitting.layout import Layout
 from nilearn_smfpca.inputs.geometry import Geometry
 
 
@@ -23,7 +23,7 @@ class Match:
     rotation: FloatArray
 
 
-def match_components(model: SMFPCA, reference: SMFPCA) -> Match:
+def match_components(model: SMFPCABase, reference: SMFPCABase) -> Match:
     """Pair a model's components with those of another fit on the same mesh.
 
     A component's sign is arbitrary, and neighbours of similar variance may change places, so

@@ -5,8 +5,8 @@ import pandas as pd
 
 from nilearn_smfpca._checks import check_choice
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
-from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
 from nilearn_smfpca.fem.surface import Surface
+from nilearn_smfpca.fitting.base import SMFPCABase, record_of
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas, region_values
@@ -15,7 +15,7 @@ _NO_REGION = "???"  # as CIFTI and GIFTI name what has no label
 
 
 def region_table(
-    model: SMFPCA,
+    model: SMFPCABase,
     atlas: MapLike,
     *,
     labels: LabelsLike | None = None,

@@ -10,7 +10,7 @@ import pandas as pd
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca.analysis.associations import associate_scores, tested_columns
 from nilearn_smfpca.analysis.terms import Term
-from nilearn_smfpca.decomposition.estimator import SMFPCA
+from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.formats.records import ID_COLUMN, read_records
 from nilearn_smfpca.formats.sides import SIDES

@@ -13,7 +13,7 @@ from nilearn_smfpca.analysis.terms import factors_of
 from nilearn_smfpca.cli.cohort import COLUMNS, Inputs, add_cohort_arguments, check_tests, run_tests
 from nilearn_smfpca.cli.common import Voice, add_shared_arguments
 from nilearn_smfpca.cli.results import results_in, write_tables
-from nilearn_smfpca.decomposition.estimator import SMFPCA
+from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.covariates import Coding, columns_of

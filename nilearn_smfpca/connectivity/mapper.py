@@ -26,11 +26,11 @@ from nilearn_smfpca.connectivity.subject import Job, process, seed_maps
 from nilearn_smfpca.formats.contents import Maps
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas
-from nilearn_smfpca.inputs.cohort import check_same_mesh
 from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.inputs.geometry import NO_MESH, MeshLike, as_geometry, side_of_source
 from nilearn_smfpca.inputs.images import MapLike, first_file, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
+from nilearn_smfpca.inputs.placing import check_same_mesh
 from nilearn_smfpca.inputs.table import data_columns, ids_of
 from nilearn_smfpca.runtime.progress import progress_bar
 from nilearn_smfpca.runtime.threads import threads
@@ -346,8 +346,9 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
 
 def _table_columns(X: Any) -> list[str]:
     """Name the columns of a cohort table, with ``map`` in the place of its time series."""
-    data = data_columns(X)
-    return list(dict.fromkeys("map" if name in data else name for name in X)) if data else ["map"]
+    if not (data := data_columns(X)):
+        return ["map"]
+    return list(dict.fromkeys("map" if name in data else name for name in X))
 
 
 def _as_they_finish(tasks: list[Any], n_jobs: int | None) -> Iterable[Any]:

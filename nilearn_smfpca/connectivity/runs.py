@@ -14,14 +14,8 @@ from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
 from nilearn_smfpca.inputs.geometry import Geometry, name_of, side_of_source
-from nilearn_smfpca.inputs.images import (
-    IMAGE_TYPES,
-    as_pair,
-    is_one_hemisphere,
-    is_pair,
-    read_maps,
-    zipped,
-)
+from nilearn_smfpca.inputs.images import IMAGE_TYPES, as_pair, is_pair, read_maps, zipped
+from nilearn_smfpca.inputs.placing import is_one_hemisphere
 from nilearn_smfpca.inputs.table import data_columns, ids_of
 
 
@@ -74,14 +68,12 @@ def runs_by_subject(X: Any, geometry: Geometry | None = None) -> list[tuple[str,
     ids, columns, X = ids_of(X), data_columns(X), zipped(X)
     if isinstance(X, (*IMAGE_TYPES, Run)) or _are_halves(X, geometry):
         X = [X]
+    elif "runs" in columns:
+        X = X["runs"]
+    elif "map" in columns:
+        X = X["map"]
     elif columns:
-        X = (
-            X["runs"]
-            if "runs" in columns
-            else X["map"]
-            if "map" in columns
-            else X[columns].to_dict("records")
-        )
+        X = X[columns].to_dict("records")
     elif isinstance(X, pd.DataFrame):
         X = X.to_numpy()
     if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "iuf":

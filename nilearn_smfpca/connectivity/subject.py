@@ -29,7 +29,8 @@ from nilearn_smfpca.formats.contents import Maps, Part, SomeVertices
 from nilearn_smfpca.formats.files import file_stamp
 from nilearn_smfpca.formats.sidecars import sidecar_t_r, sidecars_of
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.images import first_file, match_parts, read_maps
+from nilearn_smfpca.inputs.images import first_file, read_maps
+from nilearn_smfpca.inputs.placing import match_parts
 
 _FEW_DEGREES_OF_FREEDOM = 15  # with fewer, the standard error of Fisher's z exceeds 0.25
 _PLACEHOLDER_T_R = 1.0

@@ -1,1 +1,6 @@
-"""The SM-FPCA algorithm on plain arrays. Nothing here imports nilearn."""
+"""The method, on arrays.
+
+The paper is in four files: ``algorithm`` finds one component (Algorithm 1), ``decompose`` one
+after another, ``variance`` what they explain, and ``choosing/criteria`` their lambda, which is
+called alpha here. ``model`` scores new samples.
+"""

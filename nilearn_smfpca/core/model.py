@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.core.candidate import best_scores
-from nilearn_smfpca.core.samples import Samples, row_blocks
+from nilearn_smfpca.core.algorithm import best_scores
+from nilearn_smfpca.core.data.samples import Samples, row_blocks
 from nilearn_smfpca.runtime.threads import parallel_map
 
 

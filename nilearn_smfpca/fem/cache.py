@@ -82,7 +82,7 @@ class Cache:
 
     def _trim(self) -> None:
         resting = _RESTING_BYTES
-        if multiprocessing.current_process().name.startswith("LokyProcess"):
+        if multiprocessing.parent_process() is not None:
             last_fit = sum(size for _, size in list(self._items.values())[-2:])  # surface, factors
             resting = min(resting, max(_RESTING_BYTES_IN_WORKER, last_fit))
         limit = max(self._limits, default=resting)

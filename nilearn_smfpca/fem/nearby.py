@@ -1,4 +1,7 @@
-"""Solve systems that differ little from a factorised one, without factorising each."""
+"""Solve systems that differ little from a factorised one, without factorising each.
+
+That saves about half of a fit with the adaptive penalty, or of one to a few points per subject.
+"""
 
 from collections.abc import Callable
 

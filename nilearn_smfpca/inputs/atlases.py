@@ -16,7 +16,8 @@ from nilearn_smfpca.formats.contents import UNLABELLED, Maps
 from nilearn_smfpca.formats.records import read_lines, read_records
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED, side_of_region
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.images import is_one_hemisphere, parts_on, read_maps
+from nilearn_smfpca.inputs.images import read_maps
+from nilearn_smfpca.inputs.placing import is_one_hemisphere, parts_on
 
 LabelsLike: TypeAlias = Sequence[str] | Mapping[int, str] | pd.DataFrame | PathLike
 _Names: TypeAlias = dict[str, dict[int, str]]  # by side, then by value

@@ -1,4 +1,8 @@
-"""The one door for X: however the subjects are listed, they leave here as a Cohort."""
+"""The one door for X: however the subjects are listed, they leave here as a Cohort.
+
+X passes once: ``forms`` lists the subjects, ``images`` reads each, ``placing`` settles its sides
+and its mesh, and here they are stacked.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,20 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nilearn_smfpca._checks import SubjectError, about, listed
+from nilearn_smfpca._checks import SubjectError, about
 from nilearn_smfpca._typing import AnyArray, BoolArray
-from nilearn_smfpca.formats.contents import Maps
-from nilearn_smfpca.formats.sides import UNSIDED
 from nilearn_smfpca.inputs.forms import as_matrix, subjects_in
 from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry
 from nilearn_smfpca.inputs.ids import stated_ids
-from nilearn_smfpca.inputs.images import (
-    MapLike,
-    first_file,
-    geometry_for,
-    on_geometry,
-    read_maps,
-)
+from nilearn_smfpca.inputs.images import MapLike, first_file, read_maps
+from nilearn_smfpca.inputs.placing import check_same_mesh, geometry_for, on_geometry
 from nilearn_smfpca.inputs.points import PointSamples, PointsLike, as_points
 from nilearn_smfpca.inputs.table import data_columns, ids_of
 
@@ -92,7 +89,7 @@ class Cohort:
 def read_cohort(X: Any, domain: Domain, validate: Callable[[Any], AnyArray]) -> Cohort:
     """Read any form of X. ``validate`` is scikit-learn's check, for a bare array."""
     ids, columns = ids_of(X), data_columns(X)
-    subjects = _cells(X, columns) if columns else subjects_in(X)
+    subjects = subjects_in(X)
     if subjects is None:
         values = validate(as_matrix(X, domain.is_settled and domain.is_masked))
         cohort = _from_array(values, _geometry(domain, None), domain)
@@ -111,22 +108,6 @@ def read_cohort(X: Any, domain: Domain, validate: Callable[[Any], AnyArray]) -> 
         files=files if all(files) else (),
         stated_ids=stated_ids(X) if ids is not None and len(ids) == count else None,
     )
-
-
-def _cells(table: pd.DataFrame, columns: list[str]) -> list[Any]:
-    """List the maps of a cohort table."""
-    if columns == ["runs"]:
-        raise ValueError("The table has runs but no maps. Put RSFCMapper(output='table') first.")
-    columns = [name for name in columns if name != "runs"]
-    if "map" in columns and len(columns) > 1:
-        raise ValueError(f"The table has the columns {columns}. Keep 'map', or 'left' and 'right'.")
-    if not len(table):
-        raise ValueError("X is empty. Give one row per subject.")
-    if (absent := table[columns].isna().any(axis=1)).any():
-        raise ValueError(
-            f"There is no map for {listed(list(table.index[absent]))}. Drop those rows."
-        )
-    return list(table["map"]) if "map" in columns else table[columns].to_dict("records")
 
 
 def _without_code(values: Any, code: float) -> Any:
@@ -205,19 +186,6 @@ def _flattened(subjects: list[Any], names: list[str], locations: PointsLike) -> 
             if rows[-1].shape[1] != n_points or (len(rows[-1]) > 1 and len(subjects) > 1):
                 raise ValueError(f"{maps.name} is not one map of {n_points} locations.")
     return np.vstack(rows)
-
-
-def check_same_mesh(maps: Maps, geometry: Geometry, with_coordinates: bool) -> None:
-    """Refuse an image whose mesh is not the one taken from the first training subject."""
-    if maps.mesh is None:
-        return
-    same_sides = list(maps.parts) in (list(geometry.parts), [UNSIDED] * len(geometry.parts))
-    if not same_sides or not geometry.matches(maps.mesh, with_coordinates):
-        raise ValueError(
-            f"The subjects are on different meshes: this one's ({maps.mesh.n_vertices} vertices) "
-            f"is not that of the first subject in fit ({geometry.n_vertices} vertices). Resample "
-            "them to one mesh or, if their vertices already correspond, choose a common mesh=."
-        )
 
 
 def _from_images(

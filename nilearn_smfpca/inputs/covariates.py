@@ -76,7 +76,9 @@ class Coding:
 
 def as_names(columns: str | Sequence[str] | None, what: str) -> list[str]:
     """Accept one column's name or several."""
-    names = [] if columns is None else [columns] if isinstance(columns, str) else columns
+    if columns is None:
+        return []
+    names = [columns] if isinstance(columns, str) else columns
     if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(n, str) for n in names):
         raise TypeError(f"{what} must name columns of the cohort table, got {columns!r}.")
     return list(dict.fromkeys(names))

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from nilearn.surface import SurfaceImage
 
+from nilearn_smfpca._checks import listed
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.images import IMAGE_TYPES, ONE_MAP, is_pair, read_maps, zipped
 from nilearn_smfpca.inputs.points import PointSamples
+from nilearn_smfpca.inputs.table import data_columns
 
 _SUBJECT_TYPES = (*IMAGE_TYPES, PointSamples)
 _FORMS = (
@@ -20,6 +22,8 @@ _FORMS = (
 
 def subjects_in(X: Any) -> list[Any] | None:
     """List the subjects if they are images or points; return None for a numeric array."""
+    if columns := data_columns(X):
+        return _cells(X, columns)
     X = zipped(X)
     if isinstance(X, _SUBJECT_TYPES) or _is_pair_of_stacks(X):
         return [X]
@@ -73,3 +77,19 @@ def as_matrix(X: Any, is_one_allowed: bool) -> Any:
     if values.ndim != 2:
         raise ValueError(f"{_FORMS} Got shape {values.shape}. Reshape your data to two axes.")
     return X
+
+
+def _cells(table: pd.DataFrame, columns: list[str]) -> list[Any]:
+    """List the maps of a cohort table."""
+    if columns == ["runs"]:
+        raise ValueError("The table has runs but no maps. Put RSFCMapper(output='table') first.")
+    columns = [name for name in columns if name != "runs"]
+    if "map" in columns and len(columns) > 1:
+        raise ValueError(f"The table has the columns {columns}. Keep 'map', or 'left' and 'right'.")
+    if not len(table):
+        raise ValueError("X is empty. Give one row per subject.")
+    if (absent := table[columns].isna().any(axis=1)).any():
+        raise ValueError(
+            f"There is no map for {listed(list(table.index[absent]))}. Drop those rows."
+        )
+    return list(table["map"]) if "map" in columns else table[columns].to_dict("records")

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.core.replication import REPLICATES
-from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
+from nilearn_smfpca.core.extensions.replication import REPLICATES
+from nilearn_smfpca.fitting.base import SMFPCABase, record_of
 from nilearn_smfpca.plotting.common import Components, chosen, finish, subplots, width_text
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def plot_explained_variance(
-    model: SMFPCA,
+    model: SMFPCABase,
     *,
     title: str | None = None,
     output_file: PathLike | None = None,
@@ -50,7 +50,7 @@ def plot_explained_variance(
 
 
 def plot_selection(
-    model: SMFPCA,
+    model: SMFPCABase,
     components: Components = None,
     *,
     title: str | None = None,
@@ -101,7 +101,7 @@ def plot_selection(
 
 
 def plot_reproducibility(
-    model: SMFPCA,
+    model: SMFPCABase,
     *,
     title: str | None = None,
     output_file: PathLike | None = None,
@@ -121,7 +121,8 @@ def plot_reproducibility(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    count, cosines = record_of(model).n_components_, model.reproducibility_
+    fit = record_of(model)
+    count, cosines = fit.n_components_, fit.checked_reproducibility()
     ranks = 1 + np.arange(len(cosines))
     figure, (axes,) = subplots(1, (4.5, 3.2), title)
     axes.plot(ranks, cosines, "o-", color="0.6", markerfacecolor="white", label="Not kept")

@@ -12,7 +12,7 @@ import numpy as np
 
 from nilearn_smfpca._checks import check_positive
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.fitting.record import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import Bunch
 
 from nilearn_smfpca._checks import joined
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult
-from nilearn_smfpca.core.replication import REPLICATES
-from nilearn_smfpca.decomposition.record import Fit
-from nilearn_smfpca.decomposition.subjects import Subjects
+from nilearn_smfpca.core.extensions.replication import REPLICATES
+from nilearn_smfpca.fitting.base import SMFPCABase
+from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.fitting.subjects import Subjects
 from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 
 CITATION = (
@@ -24,7 +24,7 @@ CITATION = (
 
 def methods_paragraph(
     fit: Fit,
-    given: Bunch,
+    given: SMFPCABase,
     bootstrap: BootstrapResult | None,
     effects: pd.DataFrame | None,
     has_regions: bool,
@@ -47,7 +47,7 @@ def methods_paragraph(
     return " ".join(sentences)
 
 
-def _preparation(fit: Fit, given: Bunch) -> Iterator[str]:
+def _preparation(fit: Fit, given: SMFPCABase) -> Iterator[str]:
     if fit.subjects:
         yield _screening(fit.subjects)
     if not np.isnan(given.missing_values):
@@ -74,11 +74,12 @@ def _screening(subjects: Subjects) -> str:
     return f"{text}, but as a copy or as empty, {outcome}." if n_flagged else f"{text}."
 
 
-def _decomposition(fit: Fit, given: Bunch) -> Iterator[str]:
+def _decomposition(fit: Fit, given: SMFPCABase) -> Iterator[str]:
     count = fit.n_components_
     yield (
         f"Variation among {fit.included.sum()} subjects was summarised by {count} "
-        f"component{'s' * (count > 1)} of Smooth Manifold Functional PCA (Lila et al., 2016), as "
+        f"component{'s' if count > 1 else ''} of Smooth Manifold Functional PCA (Lila et al., "
+        "2016), as "
         f"implemented in nilearn_smfpca {__version__}, on {fit.layout.used.sum():,} vertices. The "
         "method penalises the integrated squared Laplace-Beltrami operator of each component, "
         "discretised by linear finite elements, and uses only the values that were observed."

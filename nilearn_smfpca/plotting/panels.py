@@ -76,10 +76,11 @@ def draw_rows(
     inches_per_unit = 0.95 * _PANEL_WIDTH / extents.max()
     panel_height = max(extents[:, 1].max() * inches_per_unit + 0.1, 1.4)
     marks = [orientation_marks(geometry, parts, *column) for column in columns]
-    top = len(rows) * (panel_height + _TITLE_HEIGHT) + _TITLE_HEIGHT + 0.15 * any(marks)
-    inches = np.array(
-        [len(columns) * _PANEL_WIDTH + _BAR_WIDTH, top + _TITLE_HEIGHT * bool(heading)]
-    )
+    top = len(rows) * (panel_height + _TITLE_HEIGHT) + _TITLE_HEIGHT
+    if any(marks):
+        top += 0.15
+    height = top + _TITLE_HEIGHT if heading else top
+    inches = np.array([len(columns) * _PANEL_WIDTH + _BAR_WIDTH, height])
     figure = plt.figure(figsize=tuple(inches))
     if heading:
         figure.suptitle(heading, y=1 - 0.08 / inches[1], size=13, parse_math=False)

@@ -17,12 +17,11 @@ import numpy as np
 import pandas as pd
 from nilearn.reporting import HTMLReport
 from numpy.typing import ArrayLike
-from sklearn.utils import Bunch
 
 from nilearn_smfpca.analysis.bootstrap import STABLE, check_bootstrap
-from nilearn_smfpca.core.replication import REPLICATES
-from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
-from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.core.extensions.replication import REPLICATES
+from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.plotting.charts import (
     plot_explained_variance,
     plot_reproducibility,
@@ -75,7 +74,7 @@ class _Report(HTMLReport):
 class Study:
     """A model, and what was asked of it."""
 
-    model: SMFPCA
+    model: SMFPCABase
     covariate: ArrayLike | None
     bootstrap: Any
     associations: pd.DataFrame | None
@@ -86,7 +85,7 @@ class Study:
 
 def make_report(study: Study, title: str | None, methods: str | None) -> HTMLReport:
     """Fill the template. Jinja escapes every text in it."""
-    fit, given = record_of(study.model), Bunch(**study.model.get_params(deep=False))
+    fit, given = record_of(study.model), study.model
     pyplot()
     if study.bootstrap is not None:
         check_bootstrap(study.bootstrap, fit)
@@ -117,7 +116,10 @@ def make_report(study: Study, title: str | None, methods: str | None) -> HTMLRep
         figures=defaultdict(
             str, {name: _embedded(figure) for name, figure in _figures(study, fit)}
         ),
-        settings=[{"Parameter": name, "Value": _brief(value)} for name, value in given.items()],
+        settings=[
+            {"Parameter": name, "Value": _brief(value)}
+            for name, value in given.get_params(deep=False).items()
+        ],
         methods=f"{methods or ''} {ours}".strip(),
         citation=CITATION,
     )
@@ -196,7 +198,7 @@ def _component(study: Study, fit: Fit, index: int) -> dict[str, Any]:
             plot_components(study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap)
         )
     return {
-        "summary": summary | {"": "doubtful" * bool(doubts)},
+        "summary": summary | {"": "doubtful" if doubts else ""},
         "doubt": ", and ".join(doubts),
         "stability": stability,
         "image": image,
@@ -223,12 +225,8 @@ def _figures(study: Study, fit: Fit) -> Iterator[tuple[str, Figure]]:
     model, drawn = study.model, list(range(min(fit.n_components_, _MAX_DRAWN)))
     yield "scores", plot_scores(model, study.covariate)
     yield "variance", plot_explained_variance(model)
-    yield (
-        "mean",
-        plot_map(
-            model.mean_img_, mask=model.mask_img_, title="Mean", label=study.unit or "Data units"
-        ),
-    )
+    mean, mask = fit.layout.image(fit.mean_), fit.layout.geometry.image(fit.layout.used)
+    yield "mean", plot_map(mean, mask=mask, title="Mean", label=study.unit or "Data units")
     if fit.reproducibility is not None:
         yield "reproducibility", plot_reproducibility(model)
     if fit.selection_curves_:
@@ -239,7 +237,7 @@ def _figures(study: Study, fit: Fit) -> Iterator[tuple[str, Figure]]:
             [f"Component {i + 1}" for i in adapted],
         )
         label = f"Local FWHM ({fit.layout.geometry.origin.unit or 'mesh units'})"
-        yield "local", plot_map(widths, mask=model.mask_img_, title=titles, label=label)
+        yield "local", plot_map(widths, mask=mask, title=titles, label=label)
 
 
 def _embedded(figure: Figure) -> str:

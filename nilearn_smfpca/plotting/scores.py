@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nilearn_smfpca._typing import FloatArray, PathLike
-from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
-from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.inputs.covariates import is_numeric
 from nilearn_smfpca.inputs.table import in_order_of, per_subject
@@ -24,7 +24,7 @@ _MAX_WHOLE_NUMBER_CLASSES, _MAX_LABELLED = 5, 20
 
 
 def plot_scores(
-    model: SMFPCA,
+    model: SMFPCABase,
     covariate: ArrayLike | None = None,
     *,
     X: CohortLike | None = None,
@@ -63,9 +63,9 @@ def plot_scores(
     if len(indices) > 2:
         raise ValueError(f"Choose one or two components, not {len(indices)}.")
     scores = fit.scores_ if X is None else np.asarray(model.transform(X))
-    values = (
-        None if covariate is None else _covariate(covariate, fit if X is None else X, len(scores))
-    )
+    values = None
+    if covariate is not None:
+        values = _covariate(covariate, fit if X is None else X, len(scores))
     x = scores[:, indices[0]] if len(indices) == 2 else np.arange(len(scores), dtype=float)
     y = scores[:, indices[-1]]
     figure, (axes,) = subplots(1, (4.8, 3.8), title)
@@ -96,7 +96,7 @@ def plot_scores(
 
 
 def plot_association(
-    model: SMFPCA,
+    model: SMFPCABase,
     covariate: ArrayLike,
     component: int = 0,
     *,
@@ -191,9 +191,9 @@ def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatAr
             np.array(fit.subjects.reasons, dtype=bool) & np.isfinite(points[0])
         )
         for row in flagged[:_MAX_LABELLED]:
-            text = literal(fit.subjects.ids[row]) + " (off scale)" * bool(
-                np.any(shown[:, row] != points[:, row])
-            )
+            text = literal(fit.subjects.ids[row])
+            if np.any(shown[:, row] != points[:, row]):
+                text += " (off scale)"
             side = 1 if shown[0, row] < (low[0, 0] + high[0, 0]) / 2 else -1
             axes.annotate(
                 text,

@@ -12,11 +12,12 @@ from nilearn.surface import SurfaceImage
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import FloatArray, PathLike
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
-from nilearn_smfpca.decomposition.estimator import SMFPCA, record_of
-from nilearn_smfpca.decomposition.record import Fit
+from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
-from nilearn_smfpca.inputs.images import MapLike, on_geometry, read_maps
+from nilearn_smfpca.inputs.images import MapLike, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
+from nilearn_smfpca.inputs.placing import on_geometry
 from nilearn_smfpca.plotting.common import Components, chosen, pyplot, width_text
 from nilearn_smfpca.plotting.panels import Row, draw_rows
 from nilearn_smfpca.plotting.scales import natural, symmetric
@@ -32,7 +33,7 @@ _SEED_COLOUR = "#00d000"
 
 
 def plot_components(
-    model: SMFPCA,
+    model: SMFPCABase,
     components: Components = None,
     *,
     surf_mesh: MeshLike | None = None,
@@ -97,7 +98,6 @@ def plot_components(
     """
     fit = record_of(model)
     rows = [_component_row(fit, index, scale, unit, bootstrap) for index in chosen(fit, components)]
-    colours: dict[str, Any] = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "threshold": threshold}
     return draw_rows(
         fit.layout.geometry,
         rows,
@@ -108,11 +108,14 @@ def plot_components(
         title=title,
         label=label,
         dpi=dpi,
-        **colours,
+        cmap=cmap,
+        vmin=vmin,
+        vmax=vmax,
+        threshold=threshold,
     )
 
 
-def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: Any) -> Figure:
+def plot_mode(model: SMFPCABase, component: int = 0, *, n_sd: float = 2, **options: Any) -> Figure:
     """Plot the mean map between itself minus and plus a component, on one scale.
 
     Parameters
@@ -144,7 +147,7 @@ def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: 
 
 
 def plot_bootstrap(
-    model: SMFPCA,
+    model: SMFPCABase,
     result: BootstrapResult,
     components: Components = None,
     *,
@@ -257,7 +260,7 @@ def plot_seed_map(
 
 
 def view_component(
-    model: SMFPCA,
+    model: SMFPCABase,
     component: int = 0,
     *,
     hemi: str | None = None,
@@ -320,11 +323,8 @@ def _component_row(
     bootstrap: BootstrapResult | None = None,
 ) -> Row:
     check_choice(scale, "scale", ("norm", "sd"))
-    values, label, outline = (
-        fit.layout.shown(fit.components_[index]),
-        "Loading (unit L² norm)",
-        None,
-    )
+    values = fit.layout.shown(fit.components_[index])
+    label, outline = "Loading (unit L² norm)", None
     if scale == "sd":
         values, label = values * fit.score_sd[index], f"{unit or 'Data units'} per SD of the score"
     if bootstrap is not None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from nilearn.surface import InMemoryMesh
@@ -15,11 +14,9 @@ from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.inputs import MapLike, MeshLike
 from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
-from nilearn_smfpca.inputs.images import parts_on, read_maps
+from nilearn_smfpca.inputs.images import read_maps
+from nilearn_smfpca.inputs.placing import parts_on
 from nilearn_smfpca.inputs.templates import FSLR, template_file
-
-if TYPE_CHECKING:
-    pass
 
 # Where the eye is for a left hemisphere; x points to the right, y forward and z up.
 _EYES = {
@@ -137,7 +134,8 @@ def view_label(geometry: Geometry, parts: dict[str, Part], side: str, view: str)
     if geometry.is_sided and (_is_ras(parts, side) or (axis == 0 and _offset(parts))):
         return f"{side} {view}"
     sign = eye_of(parts, side, view)[axis]
-    return f"{side}, " * geometry.is_sided + f"from {'+' if sign > 0 else '-'}{'xyz'[axis]}"
+    direction = f"from {'+' if sign > 0 else '-'}{'xyz'[axis]}"
+    return f"{side}, {direction}" if geometry.is_sided else direction
 
 
 def eye_of(parts: dict[str, Part], side: str, view: str) -> FloatArray:
@@ -147,8 +145,9 @@ def eye_of(parts: dict[str, Part], side: str, view: str) -> FloatArray:
 
 def angles_of(eye: FloatArray, view: str) -> tuple[float, float]:
     """Return matplotlib's elevation and azimuth."""
-    azimuth = -90 if view == "flat" else 0 if eye[2] else np.degrees(np.arctan2(eye[1], eye[0]))
-    return 90 * eye[2], float(azimuth)
+    if eye[2]:
+        return 90 * eye[2], -90.0 if view == "flat" else 0.0
+    return 0.0, float(np.degrees(np.arctan2(eye[1], eye[0])))
 
 
 def orientation_marks(

@@ -4,6 +4,7 @@ BLAS is held to one thread and the work is split in the same pieces whatever the
 number of threads, so cores are never oversubscribed and results never depend on it.
 """
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -19,6 +20,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MAX_DEFAULT_THREADS = 8
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")  # joblib sets both in its workers
 _local = threading.local()
 
 
@@ -59,6 +61,9 @@ def count_threads(n_jobs: int | None) -> int:
     """Resolve ``n_jobs``. None follows BLAS, which joblib lowers inside its workers."""
     if n_jobs is None:
         allowed = [library["num_threads"] for library in _blas().info()]
+        if not allowed:  # threadpoolctl cannot see some, such as Apple's Accelerate
+            stated = [os.environ.get(name, "") for name in _THREAD_VARIABLES]
+            allowed = [max(int(each), 1) for each in stated if each.isdecimal()]
         return min(*allowed, joblib.cpu_count(), _MAX_DEFAULT_THREADS)
     return n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
 

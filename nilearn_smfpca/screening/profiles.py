@@ -46,7 +46,8 @@ class Typical:
         least, low, centre, high, most = (
             _quantile(ordered, seen, share) for share in (_RARE, 0.25, 0.5, 0.75, 1 - _RARE)
         )
-        is_absent = seen <= _RARE * len(chosen) * (seen.max() > (1 - _RARE) * len(chosen))
+        is_dense = seen.max() > (1 - _RARE) * len(chosen)
+        is_absent = seen <= (_RARE * len(chosen) if is_dense else 0)
         wall = inside & (is_absent | ((least == most) & (seen > 1)))
         varies = inside & ~wall & (high > low)
         spread = (high - low) / _IQR_PER_SD
@@ -159,12 +160,10 @@ def _working_type(values: AnyArray) -> type:
     corner = values[:: 1 + len(values) // 8, :: 1 + values.shape[1] // 64].astype(float)
     sizes, steps = np.abs(corner[1:]), np.abs(np.diff(corner, axis=0))
     varies = steps > 0
-    size = np.median(sizes[varies]) if varies.any() else 0
-    return (
-        np.float32
-        if 1e-12 < size < min(1e12, 1e3 * np.median(steps[varies]) if size else 0)
-        else np.float64
-    )
+    if not varies.any():
+        return np.float64
+    size, step = np.median(sizes[varies]), np.median(steps[varies])
+    return np.float32 if 1e-12 < size < min(1e12, 1e3 * step) else np.float64
 
 
 def _count_seen(ordered: FloatArray) -> IntArray:

@@ -123,7 +123,7 @@ def _defects(found: Profiles, typical: Typical, places: Places) -> list[_Finding
         is_jumbled & (found.likeness < 0.9)
     )
     return [
-        (found.is_blank * (np.mean(found.is_blank) < 0.5) > 0, "blank", size),
+        (np.logical_and(found.is_blank, np.mean(found.is_blank) < 0.5), "blank", size),
         (is_scaled, "wrongly scaled ({:.4g} times the others)", size),
         (is_swapped, "its left and right sides seem swapped", found.swap),
         (has_patch, "a patch of zeros ({:.0f} vertices)", found.zeros),

@@ -13,13 +13,14 @@ from scipy import sparse
 from sklearn.utils import Bunch
 
 from nilearn_smfpca._typing import PathLike
+from nilearn_smfpca.core.extensions.rebuilding.leftover import Leftover
 from nilearn_smfpca.core.model import Model
-from nilearn_smfpca.core.rebuilding.leftover import Leftover
-from nilearn_smfpca.decomposition.estimator import SMFPCA, adopt, record_of
-from nilearn_smfpca.decomposition.layout import Layout
-from nilearn_smfpca.decomposition.record import Fit
-from nilearn_smfpca.decomposition.subjects import Subjects
-from nilearn_smfpca.decomposition.training import Adjustment
+from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.fitting.adjusting import Adjustment
+from nilearn_smfpca.fitting.base import adopt, record_of
+from nilearn_smfpca.fitting.layout import Layout
+from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.fitting.subjects import Subjects
 from nilearn_smfpca.formats.archive import read_archive, write_archive
 from nilearn_smfpca.inputs.covariates import Coding
 from nilearn_smfpca.inputs.groups import Groups

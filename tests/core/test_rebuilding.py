@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from nilearn_smfpca import SMFPCA, PointSamples, datasets
-from nilearn_smfpca.core.rebuilding import holes
-from nilearn_smfpca.decomposition.estimator import record_of
+from nilearn_smfpca.core.extensions.rebuilding import holes
+from nilearn_smfpca.fitting.base import record_of
 from tests import dense
 
 

@@ -211,12 +211,11 @@ def test_the_simulated_cohort_is_recovered():
 )
 @pytest.mark.filterwarnings("ignore:.*at the edge of alphas")
 @pytest.mark.parametrize("large", [0, 10**9])
-@pytest.mark.parametrize("steps", [None, 3])  # never, and only for the widths that converge slowly
-def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, options, large, steps):
-    monkeypatch.setattr("nilearn_smfpca.core.grams._LARGE", large)
+def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, options, large):
+    monkeypatch.setattr("nilearn_smfpca.core.solving.grams._LARGE", large)
     small.X[:, :3] = 0
     exact = SMFPCA(5, mesh=small.mesh, **options).fit(small.X)
-    monkeypatch.setattr("nilearn_smfpca.core.solver.patience", lambda *counts: steps)
+    monkeypatch.setattr("nilearn_smfpca.core.solving.solver.grams_pay", lambda *counts: False)
     iterated = clone(exact).fit(small.X)
     assert_array_equal(iterated.alpha_, exact.alpha_)
     assert_allclose(iterated.components_, exact.components_, atol=1e-7)
@@ -226,10 +225,10 @@ def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, opti
 
 @pytest.mark.parametrize("size", [1e2, 1e4])
 def test_a_dominant_component_does_not_drown_the_later_searches(small, rng, monkeypatch, size):
-    monkeypatch.setattr("nilearn_smfpca.core.grams._LARGE", 0)
+    monkeypatch.setattr("nilearn_smfpca.core.solving.grams._LARGE", 0)
     X = small.X + size * small.X.std() * rng.normal(size=(len(small.X), 1))
     model = SMFPCA(3, mesh=small.mesh, outliers="ignore").fit(X)
-    monkeypatch.setattr("nilearn_smfpca.core.solver.patience", lambda *counts: None)
+    monkeypatch.setattr("nilearn_smfpca.core.solving.solver.grams_pay", lambda *counts: False)
     iterated = clone(model).fit(X)
     assert_array_equal(model.alpha_, iterated.alpha_)
     for ours, theirs in zip(model.selection_curves_, iterated.selection_curves_, strict=True):
@@ -238,7 +237,7 @@ def test_a_dominant_component_does_not_drown_the_later_searches(small, rng, monk
 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
 def test_single_precision_does_not_limit_the_unit_of_the_maps(small, monkeypatch, unit):
-    monkeypatch.setattr("nilearn_smfpca.core.grams._LARGE", 0)
+    monkeypatch.setattr("nilearn_smfpca.core.solving.grams._LARGE", 0)
     holed = np.where(small.mesh[0][:, 0] > np.quantile(small.mesh[0][:, 0], 0.9), np.nan, small.X)
     plain, scaled = (SMFPCA("auto", mesh=small.mesh).fit(each * small.X) for each in (1, unit))
     assert_array_equal(scaled.alpha_, plain.alpha_)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import eigsh
 
-from nilearn_smfpca.core.samples import selection
+from nilearn_smfpca.core.data.samples import selection
 from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
 from nilearn_smfpca.fem.geodesic import geodesic_distances
 from nilearn_smfpca.fem.location import locate

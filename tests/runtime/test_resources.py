@@ -10,12 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from threadpoolctl import threadpool_info
+from threadpoolctl import ThreadpoolController, threadpool_info
 
 from nilearn_smfpca import SMFPCA, RSFCMapper, cache_info, clear_cache, datasets, save_surface_image
 from nilearn_smfpca.fem.cache import Cache
 from nilearn_smfpca.fem.shapes import icosphere
 from nilearn_smfpca.runtime import memory
+from nilearn_smfpca.runtime.threads import count_threads
 
 
 def peak_bytes(function, *args):
@@ -141,3 +142,25 @@ def test_the_limit_of_a_job_or_a_container_is_found(tmp_path, monkeypatch, line,
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(memory, "Path", lambda path: tmp_path / path[1:])
     assert memory.available_bytes() == 1500
+
+
+@pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"])
+def test_a_limit_holds_where_the_blas_cannot_be_seen(monkeypatch, name):
+    monkeypatch.setattr(ThreadpoolController, "info", lambda self: [])
+    monkeypatch.setattr("joblib.cpu_count", lambda: 6)
+    for each in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        monkeypatch.delenv(each, raising=False)
+    assert count_threads(None) == 6
+    monkeypatch.setenv(name, "2")
+    assert count_threads(None) == 2
+
+
+def test_a_workers_cache_is_smaller():
+    def n_kept():
+        cache = Cache()
+        for key in range(5):
+            cache.get(key, object, lambda _: 10**8)
+        return cache.info().entries
+
+    assert n_kept() == 5
+    assert joblib.Parallel(2)(joblib.delayed(n_kept)() for _ in range(2)) == [2, 2]

@@ -1,0 +1,1 @@
+"""The choice of alpha: the paper's two criteria, and a search for their minimum."""

@@ -1,0 +1,1 @@
+"""The samples, their mean, and the centred matrix X."""

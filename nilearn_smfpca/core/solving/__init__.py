@@ -1,0 +1,1 @@
+"""What makes Algorithm 1 fast. Nothing here changes its result."""

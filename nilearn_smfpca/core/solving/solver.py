@@ -1,0 +1,123 @@
+"""Fit the next component at a given alpha, by whichever way is fastest for these data."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.core.algorithm import Accuracy, Candidate, alternate
+from nilearn_smfpca.core.choosing.search import Curve, search
+from nilearn_smfpca.core.data.operators import CompleteData, Data
+from nilearn_smfpca.core.solving.ascent import ascend
+from nilearn_smfpca.core.solving.grams import Grams, grams_pay
+from nilearn_smfpca.core.solving.subspace import Basis, Space, Start, sketch
+from nilearn_smfpca.fem.condensed import Condensed, condense
+from nilearn_smfpca.fem.smoother import Regression
+
+_STARTS = 6
+# Incomplete data only start from the solution that has zeros in the gaps.
+_FOR_A_START = Accuracy(0.03, 10)
+
+
+class Solver:
+    """The data that are left, and a warm start for each alpha tried on them."""
+
+    def __init__(
+        self,
+        data: Data,
+        regression: Regression,
+        accuracy: Accuracy,
+        random: np.random.Generator,
+        n_searches: int,
+    ) -> None:
+        self.data, self.regression, self.accuracy = data, regression, accuracy
+        self.everyone = np.ones((1, data.n_samples), dtype=bool)
+        self._sketch = sketch(data, random)
+        self._starts: dict[tuple[float, Condensed | None], Start] = {}
+        self._grams = None
+        if isinstance(data, CompleteData) and grams_pay(data.n_samples, n_searches):
+            self._grams = Grams(data, regression)
+
+    def fit(self, alpha: float, penalty_weights: FloatArray | None = None) -> Candidate:
+        """Fit all samples to full accuracy."""
+        if self._grams and alpha in self._grams:
+            loads = self.data.load(self.data.combine(self._grams.leading(alpha, _STARTS)))
+            self._starts[alpha, None] = Start(
+                Basis.from_loads(self.regression.smoother(alpha), loads)
+            )
+        return self._solve(alpha, self.everyone, self.accuracy, penalty_weights)
+
+    def trial(
+        self, alpha: float, train: BoolArray, condensed: Condensed | None = None
+    ) -> Candidate:
+        """Fit some training sets well enough to compare them."""
+        if self._grams:
+            return self._grams.trial(alpha, train)
+        accuracy = self.accuracy.for_trials(isinstance(self.data, CompleteData))
+        return self._solve(alpha, train, accuracy, None, condensed)
+
+    def deflate(
+        self, scores: FloatArray, values: FloatArray, alpha: float | None, project: bool
+    ) -> None:
+        """Remove a component. ``alpha`` is its own, if it is the converged and uniform solution."""
+        if self._grams and project:
+            self._grams.project(scores)
+        elif self._grams:
+            self._grams.deflate(scores, values, alpha if self.accuracy.tol <= 1e-7 else None)
+        self._starts = {
+            key: each.deflated(self.data, scores, values) for key, each in self._starts.items()
+        }
+        self.data.deflate(scores, values)
+
+    def _solve(
+        self,
+        alpha: float,
+        train: BoolArray,
+        accuracy: Accuracy,
+        weights: FloatArray | None,
+        condensed: Condensed | None = None,
+    ) -> Candidate:
+        data = self.data.at_points() if condensed else self.data
+        smoother = (
+            condensed.smoother(alpha) if condensed else self.regression.smoother(alpha, weights)
+        )
+        start = self._starts.get((alpha, condensed)) if weights is None else None
+        start = start or Start(Basis.from_loads(smoother, data.load(self._sketch)))
+        complete = isinstance(data, CompleteData)
+        space = Space(data, start)
+        candidate = alternate(data, smoother, space, train, accuracy if complete else _FOR_A_START)
+        if weights is None:
+            self._starts[alpha, condensed] = space.start()
+        if complete:
+            return candidate
+        gram, rough = (condensed or self.regression).gram, candidate.projections
+        return ascend(data, smoother, gram, rough, train, accuracy.tol, accuracy.max_iter)
+
+    def regression_step(self, scores: FloatArray) -> tuple[Regression, FloatArray]:
+        """Return the paper's step 2 for these scores, and its weighted point values X'u."""
+        unit = scores[None] / (np.linalg.norm(scores) or 1.0)
+        sums = self.data.combine(unit)[0]
+        if isinstance(self.data, CompleteData):
+            return self.regression, sums
+        weights = self.data.sum_by_point(unit**2)[0]
+        return Regression(self.regression.surface, self.data.basis, weights), sums
+
+    def search(
+        self,
+        criterion: Callable[[Candidate], float],
+        train: BoolArray,
+        candidates: FloatArray | None,
+    ) -> Curve:
+        """Try alphas on the training sets. The criterion is a mean squared error."""
+        condensed = None
+        if candidates is None and not isinstance(self.data, CompleteData):
+            condensed = condense(self.regression)
+
+        def judge(alpha: float) -> float:
+            return criterion(self.trial(alpha, train, condensed))
+
+        prepare = self._grams.prepare if self._grams else None
+        curve = search(judge, self.regression, candidates, prepare=prepare)
+        if self._grams and self._grams.start_again_if_inexact(curve.values.min()):
+            return search(judge, self.regression, candidates, prepare=prepare)
+        return curve

@@ -1,0 +1,1 @@
+"""From a cohort and the estimator's parameters to the record of a fit."""

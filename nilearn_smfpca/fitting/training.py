@@ -1,0 +1,175 @@
+"""Learn from the training cohort which part of the surface is fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.core.data.mean import Mean
+from nilearn_smfpca.core.data.problem import Problem
+from nilearn_smfpca.core.data.samples import Columns, Samples, Values, keep_rows, selection
+from nilearn_smfpca.core.extensions.adjustment import (
+    onto_vertices,
+    regress_by_point,
+    regress_smoothly,
+)
+from nilearn_smfpca.fem.surface import Surface
+from nilearn_smfpca.fitting.adjusting import Adjustment
+from nilearn_smfpca.fitting.base import SMFPCABase
+from nilearn_smfpca.fitting.extent import Extent
+from nilearn_smfpca.fitting.layout import Layout, restrict_basis
+from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of
+from nilearn_smfpca.inputs.geometry import Geometry
+from nilearn_smfpca.inputs.masks import MaskLike, Preprocessing, unwrap_masker
+from nilearn_smfpca.inputs.points import as_points, project
+
+
+@dataclass(frozen=True)
+class Training:
+    """The problem for the core, and what was taken out of the maps to make it."""
+
+    layout: Layout
+    problem: Problem
+    constants: FloatArray  # the values of the features that were cut out
+    adjustment: Adjustment | None = None
+    mean: Mean | None = None  # if the adjustment removed it
+
+
+def set_up(
+    cohort: Cohort, extent: Extent, given: SMFPCABase, warn: Callable[[str], None]
+) -> Training:
+    """Apply a masker's settings, regress out the covariates, and cut out what does not vary."""
+    _check_welded(extent.geometry, warn)
+    values, preprocessing = _preprocessed(cohort, extent, given.mask)
+    coding = None
+    by_point: FloatArray = np.zeros((1, values.shape[1]))
+    if adjust := as_names(given.adjust, "adjust"):
+        table = columns_of(cohort.covariates, adjust, "adjust")
+        coding = Coding.learn(table, warn)
+        design = coding.design(table)
+        if isinstance(values, np.ndarray):
+            values, by_point = regress_by_point(values, design)
+
+    columns = Columns.of(values)
+    if cohort.points is None:
+        layout, basis = _on_vertices(columns, extent, cohort.from_images, preprocessing, warn)
+        constants = np.zeros(len(extent.inside))
+        constants[extent.columns] = (columns.mean + by_point[0]) * columns.constant
+        constants = (constants * extent.inside)[layout.features]
+    else:
+        layout, basis = _at_points(columns, cohort, extent, given.max_distance, warn)
+        constants = np.zeros(len(extent.inside))
+    problem = Problem(Surface.of(layout.mesh), Samples(values, basis), columns)
+    if coding is None:
+        return Training(layout, problem, constants)
+
+    if isinstance(values, np.ndarray):
+        functions = onto_vertices(by_point, problem.regression(), problem.samples.on_vertices)
+    else:
+        values, functions = regress_smoothly(problem.samples, design, problem.surface)
+        problem = Problem(problem.surface, Samples(values, basis), Columns.of(values))
+    are_shared = layout.points is not None and not problem.samples.on_vertices
+    adjustment = Adjustment(coding, functions[1:], by_point[1:] if are_shared else None)
+    return Training(layout, problem, constants, adjustment, Mean(by_point[0], functions[0], np.inf))
+
+
+def _preprocessed(
+    cohort: Cohort, extent: Extent, mask: MaskLike | None
+) -> tuple[Values, Preprocessing | None]:
+    """Learn a masker's settings from images. An array has been through them already."""
+    masker = unwrap_masker(mask)
+    if masker is None or cohort.points is not None:
+        return cohort.values, Preprocessing()
+    if not cohort.from_images:
+        return (
+            cohort.values,
+            None if masker.smoothing_fwhm or masker.standardize else Preprocessing(),
+        )
+    raw = Columns.of(cohort.values)
+    blank = raw.constant | (raw.count == 0) | extent.rim
+    preprocessing, values = Preprocessing.learn(masker, cohort.values, blank, extent.geometry)
+    return values, preprocessing
+
+
+def _on_vertices(
+    columns: Columns,
+    extent: Extent,
+    from_images: bool,
+    preprocessing: Preprocessing | None,
+    warn: Callable[[str], None],
+) -> tuple[Layout, sparse.csr_array]:
+    basis, inside = selection(extent.columns), extent.inside
+    # Only an explicit mask can ask for vertices that nobody observes to be interpolated.
+    unobserved = (columns.count == 0) & (not extent.has_mask)
+    keep = inside & ~extent.rim & (basis.T @ ~(columns.constant | unobserved) > 0)
+    used = _observed_pieces(extent.geometry, inside, keep, basis[columns.count > 0], warn)
+    features = inside if from_images else extent.columns
+    layout = Layout(extent.geometry, features, used, extent.mesh_from_images, preprocessing)
+    return layout, basis[:, used]
+
+
+def _at_points(
+    columns: Columns,
+    cohort: Cohort,
+    extent: Extent,
+    max_distance: float | None,
+    warn: Callable[[str], None],
+) -> tuple[Layout, sparse.csr_array]:
+    geometry, are_shared = extent.geometry, not sparse.issparse(cohort.values)
+    basis = project(cohort.points, geometry, max_distance, "locations" if are_shared else "points")
+    basis = keep_rows(basis, ~columns.constant)
+    used = _observed_pieces(geometry, extent.inside, extent.inside, basis[columns.count > 0], warn)
+    basis = restrict_basis(basis, used, geometry.cut(used))
+    shared = (as_points(cohort.points, "locations"), basis) if are_shared else (None, None)
+    return Layout(geometry, np.ones_like(used), used, False, Preprocessing(), *shared), basis
+
+
+def _observed_pieces(
+    geometry: Geometry,
+    inside: BoolArray,
+    keep: BoolArray,
+    seen: sparse.csr_array,
+    warn: Callable[[str], None],
+) -> BoolArray:
+    """Leave out pieces on which no row of ``seen`` lies. ``inside`` is the user's mask."""
+    mesh = geometry.cut(keep)
+    if not keep.any() or not (observed := restrict_basis(seen, keep, mesh).sum(axis=0)).any():
+        raise ValueError(
+            "Nothing is left to decompose: inside the mask, the maps are NaN or the same for all "
+            "samples, so their rank is 0. Check the data and the mask."
+        )
+    pieces = mesh.pieces
+    used = keep.copy()
+    used[keep] = (np.bincount(pieces, observed) > 0)[pieces]
+    whole = geometry.joined.pieces
+    piece_is_unused = (np.bincount(whole, used) == 0)[whole]
+    has_neighbours = (np.bincount(whole) > 1)[whole]
+    lost = (keep & ~used) | (inside & piece_is_unused)
+    if count := np.sum(lost & has_neighbours):
+        sides = " and ".join(side for side, part in geometry.split(lost).items() if part.any())
+        warn(
+            f"No subject has an observation that varies on a piece of the mesh ({count} vertices, "
+            f"{sides} hemisphere). It is left out, and the components are 0 there."
+        )
+    flat_faces = geometry.joined.faces[geometry.joined.areas == 0]
+    if count := np.sum(used[flat_faces].all(axis=1)):
+        warn(f"The mesh has {count} triangles of zero area, or nearly so, which are dropped.")
+    return used
+
+
+def _check_welded(geometry: Geometry, warn: Callable[[str], None]) -> None:
+    """Nothing is smoothed across a seam, and a mesh that is all seams cannot be used."""
+    if count := sum(mesh.n_seam_vertices for mesh in geometry.parts.values()):
+        message = (
+            f"The mesh has {count} duplicated vertices along open edges, so its triangles are not "
+            "joined there (as in STL files), and nothing can be smoothed across. Merge them, in "
+            "the mesh and in the maps. In Python, np.unique(coordinates, axis=0, "
+            "return_index=True, "
+            "return_inverse=True) gives the vertices to keep, and their new numbers."
+        )
+        if count > geometry.n_vertices / 2:
+            raise ValueError(message)
+        warn(message)
