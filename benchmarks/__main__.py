@@ -13,6 +13,7 @@ NAMES = [
     "screening",
     "rank",
     "associations",
+    "reliability",
     "real",
     "holes",
     "gain",

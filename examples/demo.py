@@ -17,7 +17,7 @@ from nibabel.gifti import GiftiDataArray, GiftiImage
 
 from nilearn_smfpca import datasets
 
-N_SUBJECTS, N_FRAMES = 30, 120
+N_SUBJECTS, N_FRAMES = 30, 200
 SIGNALS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"] + [
     "csf",
     "white_matter",
@@ -35,7 +35,10 @@ def simulate(root):
     ids = [f"sub-{index + 1:02}" for index in range(N_SUBJECTS)]
     for subject, img in zip(ids, cohort.imgs, strict=True):
         (folder := root / "fmriprep" / subject / "func").mkdir(parents=True)
-        moved, stem = random.random(N_FRAMES) < 0.03, f"{folder / subject}_task-rest"
+        moved, stem = (
+            random.random(N_FRAMES) < random.uniform(0, 0.06),
+            f"{folder / subject}_task-rest",
+        )
         confounds = pd.DataFrame(random.normal(0, 0.02, (N_FRAMES, 8)), columns=SIGNALS)
         confounds = confounds.assign(framewise_displacement=0.1 + moved, std_dvars=1.0)
         confounds["cosine00"] = np.cos(np.pi * (np.arange(N_FRAMES) + 0.5) / N_FRAMES)

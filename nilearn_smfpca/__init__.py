@@ -6,6 +6,7 @@ from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.bootstrap import bootstrap_components
 from nilearn_smfpca.analysis.matching import match_components
 from nilearn_smfpca.analysis.regions import region_table
+from nilearn_smfpca.analysis.reliability import score_reliability
 from nilearn_smfpca.connectivity import RSFCMapper
 from nilearn_smfpca.connectivity.fmriprep import runs_from_fmriprep
 from nilearn_smfpca.connectivity.runs import Run
@@ -39,4 +40,5 @@ __all__ = [
     "runs_from_fmriprep",
     "save_model",
     "save_surface_image",
+    "score_reliability",
 ]

@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, FloatArray
+from nilearn_smfpca.analysis.noise import Noise
 from nilearn_smfpca.core.model import Scored
 from nilearn_smfpca.fitting.base import SMFPCABase, adopt, cohort_of, record_of
 from nilearn_smfpca.fitting.extent import domain_of
@@ -248,6 +249,7 @@ class SMFPCA(SMFPCABase):
         bootstrap: object = None,
         associations: pd.DataFrame | None = None,
         regions: pd.DataFrame | None = None,
+        reliability: pd.DataFrame | None = None,
         unit: str | None = None,
         methods: str | None = None,
     ) -> HTMLReport:
@@ -259,9 +261,9 @@ class SMFPCA(SMFPCABase):
             The page's heading.
         covariate : array or Series of shape (n_samples,), default=None
             Colours the training subjects' scores.
-        bootstrap, associations, regions : default=None
-            The results of :func:`bootstrap_components`, :func:`associate_scores` and
-            :func:`region_table` for this model.
+        bootstrap, associations, regions, reliability : default=None
+            The results of :func:`bootstrap_components`, :func:`associate_scores`,
+            :func:`region_table` and :func:`score_reliability` for this model.
         unit : str, default=None
             The data's unit, such as "mm".
         methods : str, default=None
@@ -273,7 +275,11 @@ class SMFPCA(SMFPCABase):
             It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
         """
         return make_report(
-            Study(self, covariate, bootstrap, associations, regions, unit), title, methods
+            Study(
+                self, covariate, bootstrap, associations, regions, unit, noise=Noise(reliability)
+            ),
+            title,
+            methods,
         )
 
     @property

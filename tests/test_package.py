@@ -20,7 +20,7 @@ LAYERS = {
     "screening": "runtime",
     "fitting": "runtime fem core formats inputs screening",
     "analysis": "runtime fem core formats inputs fitting",
-    "decomposition": "runtime core inputs fitting plotting",
+    "decomposition": "runtime core inputs fitting analysis plotting",
     "storage": "runtime fem core formats inputs connectivity fitting decomposition",
     "cli": "runtime formats inputs connectivity fitting analysis storage plotting decomposition",
     "plotting": "fem core formats inputs screening connectivity fitting analysis",

@@ -7,22 +7,18 @@ from typing import Any
 import numpy as np
 from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
-from scipy import optimize, stats
+from scipy import stats
 from sklearn.utils import check_random_state
 
 from nilearn_smfpca._checks import check_positive, listed
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, training_rows
-from nilearn_smfpca.core.algorithm import Accuracy
-from nilearn_smfpca.core.data.problem import Problem
-from nilearn_smfpca.core.data.samples import Columns
-from nilearn_smfpca.core.decompose import Settings
+from nilearn_smfpca.analysis.refitting import matched, set_up_refits
 from nilearn_smfpca.core.extensions.resampling import refitter
 from nilearn_smfpca.core.solving.budget import resources
-from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, record_of
 from nilearn_smfpca.fitting.record import Fit
-from nilearn_smfpca.fitting.scoring import adjusted, design_of
+from nilearn_smfpca.fitting.scoring import samples_of
 from nilearn_smfpca.fitting.settings import check_groups
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.runtime import memory
@@ -32,7 +28,6 @@ from nilearn_smfpca.runtime.threads import parallel_map, slices
 _RESAMPLES_AT_ONCE, _MOST_RESAMPLES = 20, 100_000
 _LEAST_KEPT, _KEPT_VALUES = 100, 2**27  # resamples held for the band: 0.5 GB
 STABLE = 0.9
-_REFIT_TOLERANCE = 1e-6  # far below the sampling error
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,19 +134,10 @@ def bootstrap_components(
     with cohort.naming_subjects():
         check_groups(related)
     cohort = cohort.only(included)
-    samples = adjusted(fit, fit.layout.samples(cohort, model.max_distance), design_of(fit, cohort))
-    problem = Problem(Surface.of(fit.layout.mesh), samples, Columns.of(samples.values))
+    samples = samples_of(fit, cohort, model.max_distance)
+    problem, settings = set_up_refits(model, samples)
     groups = None if related is None else related.numbers[included]
     counts = _draw(problem.n_samples, groups, n_resamples, fit.n_components_, random_state)
-    settings = Settings(
-        fit.n_components_,
-        Accuracy(max(model.tol, _REFIT_TOLERANCE), model.max_iter),
-        seed=0,
-        project=model.deflation == "project",
-        alphas=fit.alpha_,
-        penalty_weights=fit.penalty_weights,
-        mean_alpha=fit.mean_alpha if np.isfinite(fit.mean_alpha) else None,
-    )
     original = fit.model.functions
     integrated = problem.surface.integrate(original)
     n_kept = min(n_resamples, max(_LEAST_KEPT, _KEPT_VALUES // original.size))
@@ -161,15 +147,13 @@ def bootstrap_components(
         moments = np.zeros((2, *original.shape))
         rows: list[FloatArray] = []
         for found in refit(counts[batch]):
-            cosines = integrated @ found.functions.T
-            rank, match = optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
-            cosine = cosines[rank, match]
-            change = found.functions[match] * np.where(cosine < 0, -1, 1)[:, None] - original
+            functions, match, cosines = matched(integrated, found.functions)
+            change, is_swapped = functions - original, match != np.arange(len(match))
             moments += change, change**2
             if (index := batch.start + len(rows)) < len(changes):
                 changes[index] = change
             rows.append(
-                np.array([found.variances[match], found.ratios[match], abs(cosine), match != rank])
+                np.array([found.variances[match], found.ratios[match], cosines, is_swapped])
             )
         bar.update(len(rows))
         return moments, rows

@@ -12,8 +12,10 @@ from nilearn_smfpca.analysis.regions import region_table
 from nilearn_smfpca.analysis.terms import factors_of
 from nilearn_smfpca.cli.cohort import COLUMNS, Inputs, add_cohort_arguments, check_tests, run_tests
 from nilearn_smfpca.cli.common import Voice, add_shared_arguments
+from nilearn_smfpca.cli.noise import check_noise
 from nilearn_smfpca.cli.results import results_in, write_tables
 from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.fitting.base import record_of
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.covariates import Coding, columns_of
@@ -71,7 +73,12 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
         if options.test:
             first = factors_of(options.test[0], inputs.cohort)[0]
             covariate = columns_of(inputs.cohort, [first], "--test")[first]
-        study = Study(model, covariate, bootstrap, effects, regions, options.unit, voice.warnings)
+        noise = check_noise(model, inputs)
+        for caution in noise.cautions(record_of(model).names):
+            voice.warn(caution)
+        study = Study(
+            model, covariate, bootstrap, effects, regions, options.unit, voice.warnings, noise
+        )
         _write(study, inputs, draft)
     print(f"Wrote {options.out / 'report.html'}, with the tables, images and model beside it.")
     return 0
@@ -110,6 +117,12 @@ def _write(study: Study, inputs: Inputs, folder: Path) -> None:
     )
     if is_counted := hasattr(model, "reproducibility_"):
         components["reproducibility"] = model.reproducibility_[:count]
+    if (halves := study.noise.halves) is not None:
+        components = components.join(halves[["icc", "ci_low", "ci_high"]])
+        components["reliability"] = halves.icc_of_mean
+        components["mostly_noise"] = components.component.isin(study.noise.noisy)
+    if (visits := study.noise.visits) is not None:
+        components = components.join(visits[["icc", "ci_low", "ci_high"]].add_prefix("visits_"))
     write_tables(
         folder,
         subjects=model.subjects_.reset_index(),

@@ -5,6 +5,7 @@ import os
 import warnings
 from pathlib import Path
 
+from nilearn_smfpca._checks import check_positive
 from nilearn_smfpca.cli.common import Voice, add_shared_arguments
 from nilearn_smfpca.connectivity.scans import derivatives_root, has_runs
 from nilearn_smfpca.connectivity.strategies import STRATEGIES
@@ -35,8 +36,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--space", help="default: fsaverage5, or else fsLR. The mesh follows it")
     entities = "other entities, as in ses=1, or run=1,2 for either"
     add("--filter", nargs="+", default=[], action="extend", metavar="KEY=VALUE", help=entities)
-    strategies = f"{', '.join(STRATEGIES)}, none, all, or columns' names. Default: scrubbing"
-    add("--confounds", nargs="+", default=["scrubbing"], metavar="NAME", help=strategies)
+    strategies = f"{', '.join(STRATEGIES)}, none, all, or columns' names, also after a strategy"
+    add(
+        "--confounds",
+        nargs="+",
+        default=["scrubbing"],
+        metavar="NAME",
+        help=strategies + ". Default: scrubbing",
+    )
+    motion = "censor frames that move more; default: 0.5 with scrubbing, else none"
+    add("--fd-threshold", type=float, metavar="MM", help=motion)
+    add("--min-minutes", type=float, metavar="N", help="leave out subjects with less data kept")
+    add("--no-halves", action="store_true", help="skip the half-scan maps that measure scan noise")
     add("--high-pass", type=float, metavar="HZ", help="a filter, besides the strategy's cosines")
     add("--low-pass", type=float, metavar="HZ")
     add("--t-r", type=float, metavar="SECONDS", help="for runs that state none")
@@ -60,6 +71,8 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
     tally = map_subjects(folder, root, subjects, covariates, options.overwrite, options.n_jobs)
     n_mapped, n_current, n_failed = map(len, (tally.mapped, tally.up_to_date, tally.failed))
     print(f"{n_mapped} mapped, {n_current} up to date, {n_failed} failed.")
+    if tally.too_short:
+        print(f"{len(tally.too_short)} left out, with under {options.min_minutes:g} minutes kept.")
     rows = "sessions" if options.by_session else "subjects"
     print(f"{options.out / TABLE} lists {tally.n_listed} {rows}, and {LEFT_OUT} what was left out.")
     for name, reason in sorted(tally.failed.items()):
@@ -78,6 +91,9 @@ def _subjects(labels: list[str] | None, root: Path) -> list[str]:
 
 
 def _recipe(options: argparse.Namespace, root: Path) -> Recipe:
+    for name in ("fd_threshold", "min_minutes"):
+        if getattr(options, name) is not None:
+            check_positive(getattr(options, name), name, allow_zero=name == "min_minutes")
     found = (each for each in _SPACES if has_runs(root, options.task, each))
     space = options.space or next(found, _SPACES[-1])
     mesh = options.mesh or [FSLR if space == "fsLR" else space]
@@ -99,6 +115,9 @@ def _recipe(options: argparse.Namespace, root: Path) -> Recipe:
         t_r=options.t_r,
         filters=_filters(options.filter),
         by_session=options.by_session,
+        fd_threshold=options.fd_threshold,
+        min_minutes=options.min_minutes,
+        halves=not options.no_halves,
     )
 
 

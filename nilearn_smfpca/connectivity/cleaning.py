@@ -76,23 +76,29 @@ class Cleaner:
         before, after = self._filter.margins if self._filter else (0, 0)
         work = np.empty((before + self.n_frames + after, len(series)), order="C" if before else "F")
         frames = work[before : before + self.n_frames]
-        series = series[:, self._span].T
-        first = series[0].astype(float)
-        slabs = slices(self.n_frames, _FRAMES_IN_CACHE if self._filter else self.n_frames)
-        for slab in slabs:
-            frames[slab] = series[slab]
-            frames[slab] -= first
-        frames[self._censored] = 0
+        self.shifted(series, frames)
         squares = column_squares(frames)
         if self._filter and self._fill_gaps:
             self._fill_gaps(frames)
             if self._line is not None:
                 slopes = self._line.T @ frames
-                for slab in slabs:
+                for slab in slices(self.n_frames, _FRAMES_IN_CACHE):
                     frames[slab] -= self._line[slab] * slopes
             self._filter(work)
             frames[self._censored] = 0
         return frames, squares
+
+    def shifted(self, series: AnyArray, frames: FloatArray | None = None) -> FloatArray:
+        """Turn rows of frames into columns that start at 0, in ``frames`` if that is given."""
+        if frames is None:
+            frames = np.empty((self.n_frames, len(series)), order="F")
+        series = series[:, self._span].T
+        first = series[0].astype(float)
+        for slab in slices(self.n_frames, _FRAMES_IN_CACHE if self._filter else self.n_frames):
+            frames[slab] = series[slab]
+            frames[slab] -= first
+        frames[self._censored] = 0
+        return frames
 
     def residuals(self, filtered: FloatArray) -> FloatArray:
         """Regress out the mean, the trend and the confounds."""

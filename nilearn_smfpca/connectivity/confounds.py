@@ -13,6 +13,7 @@ from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.connectivity.correlation import has_signal
 from nilearn_smfpca.formats.tables import read_table
 
+_DISPLACEMENT = re.compile("framewise.?displacement|fd", re.IGNORECASE)
 NOT_STEADY = re.compile("non.?steady.?state", re.IGNORECASE)  # fMRIPrep's marks of dummy frames
 
 
@@ -23,6 +24,12 @@ def steady_frames(table: pd.DataFrame, kept: IntArray | None) -> IntArray | None
         return kept
     kept = np.arange(len(table)) if kept is None else np.asarray(kept, dtype=int)
     return kept[~is_marked[kept]]
+
+
+def displacement_in(table: pd.DataFrame) -> FloatArray | None:
+    """Return the column of framewise displacement, in any of fMRIPrep's spellings."""
+    names = [name for name in table if _DISPLACEMENT.fullmatch(str(name))]
+    return pd.to_numeric(table[names[0]], errors="coerce").to_numpy(float) if names else None
 
 
 def load_confounds(

@@ -47,5 +47,45 @@ def correlate(series: AnyArray, seeds: FloatArray, cleaner: Cleaner) -> FloatArr
     return correlations
 
 
+def correlate_with_halves(
+    series: AnyArray, seeds: list[FloatArray], cleaners: list[Cleaner]
+) -> FloatArray:
+    """Do the same for a run and for its earlier and later frames, each with its seeds and cleaner.
+
+    Without a filter one pass serves all three, which nearly halves the time: on each half, the
+    whole run's seeds and confounds span hardly more than the half's own.
+    """
+    whole = cleaners[0]
+    if whole.filters:
+        return np.array([correlate(series, *each) for each in zip(seeds, cleaners, strict=True)])
+    probes = [np.c_[own, cleaner.nuisance] for own, cleaner in zip(seeds, cleaners, strict=True)]
+    spans = [slice(0, cleaners[1].n_frames), slice(-cleaners[2].n_frames, None)]
+    bases = [_row_basis(np.c_[probes[0][s], p]) for s, p in zip(spans, probes[1:], strict=True)]
+    sums = [np.empty((len(basis), len(series))) for basis in bases]
+    squares = np.empty((3, len(series)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        for rows in slices(len(series), _SERIES_AT_ONCE):
+            frames = whole.shifted(series[rows])
+            for half, span in enumerate(spans):
+                sums[half][:, rows] = bases[half] @ frames[span]
+                squares[1 + half, rows] = column_squares(frames[span])
+        squares[0] = squares[1] + squares[2]
+        products = [np.add(*((bases[h] @ probes[0][spans[h]]).T @ sums[h] for h in (0, 1)))]
+        products += [(bases[h] @ probes[1 + h]).T @ sums[h] for h in (0, 1)]
+
+        n_seeds, found = seeds[0].shape[1], []
+        for own, total, seed, cleaner in zip(products, squares, seeds, cleaners, strict=True):
+            left = total - column_squares(own[n_seeds:])
+            found.append(own[:n_seeds] / _lengths(left, total))
+            if (inexact := ~(left >= _CANCELLATION * total)).any():
+                found[-1][:, inexact] = correlate(series[inexact], seed, cleaner)
+    return np.array(found)
+
+
+def _row_basis(columns: FloatArray) -> FloatArray:
+    vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return np.ascontiguousarray(vectors[:, sizes > 1e-11].T)  # no column is longer than 1
+
+
 def _lengths(squares: FloatArray, before: FloatArray) -> FloatArray:
     return np.sqrt(np.where(squares > _NOTHING_LEFT * before, squares, np.nan))

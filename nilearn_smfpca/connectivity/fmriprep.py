@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import listed
-from nilearn_smfpca._typing import IntArray, PathLike
+from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES
-from nilearn_smfpca.connectivity.confounds import NOT_STEADY, steady_frames
-from nilearn_smfpca.connectivity.runs import Run
+from nilearn_smfpca.connectivity.confounds import displacement_in, steady_frames
+from nilearn_smfpca.connectivity.runs import FoundRun, Run
 from nilearn_smfpca.connectivity.scans import (
     Scan,
     Wanted,
@@ -22,9 +22,8 @@ from nilearn_smfpca.connectivity.scans import (
     has_value,
     join,
 )
-from nilearn_smfpca.connectivity.strategies import STRATEGIES, apply_strategy
-from nilearn_smfpca.connectivity.xcpd import lacks_its_outliers, real_frames
-from nilearn_smfpca.formats.cells import find_heading
+from nilearn_smfpca.connectivity.strategies import STRATEGIES, choose_confounds
+from nilearn_smfpca.connectivity.xcpd import frames_and_motion, lacks_its_outliers
 from nilearn_smfpca.formats.records import read_lines
 from nilearn_smfpca.formats.sidecars import sidecar_t_r
 from nilearn_smfpca.formats.tables import read_table
@@ -62,7 +61,8 @@ def runs_from_fmriprep(
         Other entities that the names must have, such as ``{"run": [1, 2], "den": "91k"}``.
     confounds : str, list of str, dict or None, default="all"
         One of nilearn's strategies ("simple", "scrubbing" or "compcor"); the arguments for
-        its ``load_confounds`` or ``load_confounds_strategy``; the named columns; none; or
+        its ``load_confounds`` or ``load_confounds_strategy``; a list of columns, which may
+        begin with a strategy, as in ``["scrubbing", "global_signal"]``; none; or
         "all" columns, which are far more than should be regressed out together. XCP-D's
         series are denoised already, so they only get their censoring. Frames that fMRIPrep marks
         as not steady are dropped in any case.
@@ -120,7 +120,12 @@ class Found:
 
 
 def find_runs(
-    root: Path, subject: str, wanted: Wanted, confounds: Any, by_session: bool
+    root: Path,
+    subject: str,
+    wanted: Wanted,
+    confounds: Any,
+    by_session: bool,
+    fd_threshold: float | None = None,
 ) -> list[Found]:
     """Find one subject's runs, all together or by session."""
     scans, others = find_scans(root / subject, wanted)
@@ -134,7 +139,7 @@ def find_runs(
         own = found.setdefault(name, Found(name))
         own.scans.append(scan)
         try:
-            own.runs.append(_run(scan, root, confounds))
+            own.runs.append(_run(scan, root, confounds, fd_threshold))
             if scan.is_denoised and lacks_its_outliers(scan, root / subject):
                 own.uncensored.append(scan.files[0].name)
         except (ValueError, OSError) as error:
@@ -180,40 +185,33 @@ def wanted_entities(
     return wanted
 
 
-def _run(scan: Scan, root: Path, confounds: Any) -> Run:
+def _run(scan: Scan, root: Path, choice: Any, fd_threshold: float | None) -> Run:
     img, t_r = scan.image(), sidecar_t_r(scan.files[0], root)
     if scan.is_denoised:
-        run = Run(img, sample_mask=real_frames(scan), t_r=t_r, denoised=True)
-    else:
-        run = Run(img, *_confounds(scan, confounds), t_r)
-    if run.sample_mask is not None:
-        kept = np.asarray(run.sample_mask)
-        n_kept = kept.sum() if kept.dtype == bool else len(kept)
-        n_confounds = run.confounds.shape[1] if isinstance(run.confounds, pd.DataFrame) else 0
-        n_frames = len(run.confounds) if isinstance(run.confounds, pd.DataFrame) else np.inf
-        if n_kept < n_confounds + LEAST_FRAMES < n_frames:
-            raise ValueError(
-                f"censoring leaves {n_kept} frames, too few for a map with {n_confounds} confounds"
-            )
-    return run
+        kept, displacement = frames_and_motion(scan, fd_threshold)
+        return FoundRun(img, None, kept, t_r, denoised=True, displacement=displacement)
 
-
-def _confounds(scan: Scan, choice: Any) -> tuple[pd.DataFrame | Path | None, IntArray | None]:
-    """Return what is to be regressed out, and the frames to keep."""
     path = next(filter(None, map(scan.companion, _CONFOUNDS_FILES)), None)
-    if path is None and choice is None:
-        return None, None
+    if path is None and choice is None and fd_threshold is None:
+        return Run(img, t_r=t_r)
     if path is None:
         raise ValueError(f"its confounds file, {scan.name}_{_CONFOUNDS_FILES[0]}.tsv, is missing")
-    if choice is None or (isinstance(choice, str) and choice == "all"):
-        has_marks = any(map(NOT_STEADY.search, read_lines(path)[:1]))
-        kept = steady_frames(read_table(path), None) if has_marks else None
-        return None if choice is None else path, kept
-    table = read_table(path)
-    if isinstance(choice, str | Mapping):
-        columns, kept = apply_strategy(table, path, choice)
-        return columns, steady_frames(table, kept)
-    headings = {name: find_heading(name, table.columns) for name in choice}
-    if absent := [name for name, heading in headings.items() if heading is None]:
-        raise ValueError(f"its confounds file has no column {', '.join(absent)}")
-    return table[list(headings.values())], steady_frames(table, None)
+    table, frames = read_table(path), None
+    columns: pd.DataFrame | Path | None = None
+    if isinstance(choice, str) and choice == "all":
+        columns = path
+    elif choice is not None:
+        columns, frames = choose_confounds(table, path, choice, fd_threshold)
+    frames, displacement = steady_frames(table, frames), displacement_in(table)
+    if fd_threshold is not None:
+        if displacement is None:
+            raise ValueError("its confounds file has no column framewise_displacement to censor by")
+        frames = np.arange(len(table)) if frames is None else frames
+        frames = frames[~(displacement[frames] > fd_threshold)]
+
+    n_confounds = columns.shape[1] if isinstance(columns, pd.DataFrame) else 0
+    if frames is not None and len(frames) < n_confounds + LEAST_FRAMES < len(table):
+        raise ValueError(
+            f"censoring leaves {len(frames)} frames, too few for a map with {n_confounds} confounds"
+        )
+    return FoundRun(img, columns, frames, t_r, displacement=displacement)

@@ -7,12 +7,13 @@ import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from joblib import Memory, Parallel, delayed, effective_n_jobs
 from nilearn.surface import SurfaceImage
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_memory
@@ -20,9 +21,10 @@ from sklearn.utils.validation import check_is_fitted, check_memory
 from nilearn_smfpca._checks import about, check_choice, check_positive, listed
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.connectivity.cleaning import Cleaning
-from nilearn_smfpca.connectivity.runs import Run, RunsLike, runs_by_subject
+from nilearn_smfpca.connectivity.runs import Run, RunsLike, displacement_of, runs_by_subject
 from nilearn_smfpca.connectivity.seeds import Seed, SeedLike, SeedOptions, find_seed
-from nilearn_smfpca.connectivity.subject import Job, process, seed_maps
+from nilearn_smfpca.connectivity.series import Job, seed_name
+from nilearn_smfpca.connectivity.subject import AMOUNTS, Outcome, Pooled, process, seed_maps
 from nilearn_smfpca.formats.contents import Maps
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas
@@ -37,6 +39,8 @@ from nilearn_smfpca.runtime.threads import threads
 
 # Keeps Fisher's z finite, and the same for all subjects, where a vertex is its own seed.
 _MAX_CORRELATION = 1 - 1e-10
+
+Output: TypeAlias = list[SurfaceImage] | FloatArray | pd.DataFrame
 
 
 class RSFCMapper(TransformerMixin, BaseEstimator):
@@ -86,6 +90,9 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
     output : {"images", "array", "table"}, default="images"
         A list of 1-D images, which carry the mesh on to :class:`SMFPCA`, an array of
         subjects by vertices, or the cohort table with those images as ``map`` in place of ``runs``.
+        The table gains ``n_runs``, ``frames_kept``, ``minutes_kept`` and, where the confounds have
+        it, ``mean_fd``: the mean framewise displacement, censored frames included. Columns that
+        it has under these names stay as they are.
     memory : path or joblib.Memory, default=None
         Where to cache the maps. They are computed again when a file or this package changes.
     n_jobs : int, default=None
@@ -161,7 +168,8 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             The fitted transformer.
         """
         self._check_parameters()
-        first = None if X is None else runs_by_subject(X)[0][1][0].img
+        name, runs = ("", []) if X is None else runs_by_subject(X)[0]
+        first = runs[0].img if runs else None
         mask = read_mask(self.mask)
         carriers = (
             self.mesh,
@@ -176,17 +184,21 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             geometry = geometry.narrowed_to(stated or [each for each in SIDES if each == self.hemi])
 
         self._geometry, self._inside = geometry, mask_on(mask, geometry)
-        self._columns = None if X is None else _table_columns(X)
+        self._columns = None
+        if X is not None:
+            with about(name):
+                has_motion = self.output == "table" and displacement_of(runs[0]) is not None
+            self._columns = _table_columns(X, has_motion)
         seed = self._find_seeds({None: self.seed})[None]
         if seed is not None and seed.sphere is not None and first is not None:
-            with about(runs_by_subject(X)[0][0]):
+            with about(name):
                 has_voxels = not isinstance(first, Mapping) and ".gii" not in first_file(first)
                 seed = seed.placed_in(read_maps(first) if has_voxels else Maps({}))
         self._seed = seed
         self._mesh_from_images = self.mesh is None and isinstance(first, SurfaceImage)
         return self
 
-    def transform(self, X: RunsLike) -> list[SurfaceImage] | FloatArray | pd.DataFrame:
+    def transform(self, X: RunsLike) -> Output:
         """Compute one map per subject.
 
         Parameters
@@ -203,7 +215,30 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             As ``output`` says.
         """
         check_is_fitted(self)
-        return self._maps(X, {None: self._seed})[0]
+        return self._output(X, [each.whole for each in self._outcomes(X, {None: self._seed})])
+
+    def transform_halves(self, X: RunsLike) -> tuple[Output, Output]:
+        """Compute two maps per subject, for :func:`score_reliability`. Each run is read once.
+
+        The halves are whole runs if that gives each 40 to 60% of the kept frames. Otherwise the
+        run at the middle frame is cut there, and each part is cleaned on its own.
+
+        Parameters
+        ----------
+        X : cohort table or sequence
+            The subjects, as for :meth:`transform`, with their runs in the order of time.
+
+        Returns
+        -------
+        first, second : as from :meth:`transform`
+            The maps of the earlier and of the later half of each subject's data.
+        """
+        check_is_fitted(self)
+        outcomes = self._outcomes(X, {None: self._seed}, wants_halves=True)
+        if reasons := [each.why_no_halves for each in outcomes if not each.halves]:
+            raise ValueError(listed(reasons, "\n"))
+        first, second = (self._output(X, [each.halves[i] for each in outcomes]) for i in (0, 1))
+        return first, second
 
     def transform_seeds(self, X: RunsLike, seeds: Mapping[Any, SeedLike | None]) -> dict[Any, Any]:
         """Compute the maps of several seeds, reading and cleaning each run once.
@@ -225,11 +260,10 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         if not isinstance(seeds, Mapping) or not seeds:
             raise ValueError(f"seeds must be a dict of {{name: seed}}, not empty; got {seeds!r}.")
-        return dict(zip(seeds, self._maps(X, self._find_seeds(seeds)), strict=True))
+        wholes = [each.whole for each in self._outcomes(X, self._find_seeds(seeds))]
+        return {name: self._output(X, wholes, index) for index, name in enumerate(seeds)}
 
-    def fit_transform(
-        self, X: RunsLike, y: Any = None
-    ) -> list[SurfaceImage] | FloatArray | pd.DataFrame:
+    def fit_transform(self, X: RunsLike, y: Any = None) -> Output:
         """Fit, and compute one map per subject. ``X`` may be an iterator."""
         subjects = list(X) if isinstance(X, Iterator) else X
         return self.fit(subjects).transform(subjects)
@@ -286,7 +320,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         common = SeedOptions(atlas, self.hemi, self.radius, self.max_distance)
         found: dict[Hashable, Seed | None] = dict.fromkeys(seeds)
         for name, seed in seeds.items():
-            with about("" if name is None else f"Seed {name!r}"):
+            with about(seed_name(name)):
                 options = common
                 if isinstance(seed, Mapping) and "seed" in seed:
                     seed, options = seed["seed"], common.overridden(seed)
@@ -294,10 +328,12 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
                     found[name] = find_seed(seed, options, self._geometry, self._inside)
         return found
 
-    def _maps(self, X: RunsLike, seeds: dict[Hashable, Seed | None]) -> list[Any]:
-        """Return each seed's maps, in the form that ``output`` asks for."""
+    def _outcomes(
+        self, X: RunsLike, seeds: dict[Hashable, Seed | None], wants_halves: bool = False
+    ) -> list[Outcome]:
+        """Process each subject, and raise all their warnings as one."""
         cleaning = Cleaning(bool(self.detrend), self.low_pass, self.high_pass)
-        job, memory = Job(self._geometry, seeds, cleaning), self.memory
+        job, memory = Job(self._geometry, seeds, cleaning, wants_halves), self.memory
         is_path = isinstance(memory, os.PathLike)
         memory = Memory(memory, verbose=0) if is_path else check_memory(memory)
         compute = memory.cache(seed_maps, ignore=["name"])
@@ -306,28 +342,41 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             with about(name):
                 tasks.append(delayed(process)(compute, job, list(map(self._prepare, runs)), name))
 
-        maps, notes = np.empty((len(seeds), len(tasks), self._geometry.n_vertices)), []
+        outcomes, notes = [], []
         # Several threads that each ran BLAS on all cores would slow each other down.
         serial_blas = threads(1) if effective_n_jobs(self.n_jobs) > 1 else nullcontext()
         with serial_blas, progress_bar("[RSFCMapper] subject", len(tasks), self.verbose) as bar:
-            for index, (values, warned) in enumerate(_as_they_finish(tasks, self.n_jobs)):
-                maps[:, index] = values
+            for outcome, warned in _as_they_finish(tasks, self.n_jobs):
+                outcomes.append(outcome)
                 notes += warned
                 bar.update()
         if notes:
             warnings.warn(listed(notes, "\n"), stacklevel=3)
+        return outcomes
+
+    def _finished(self, correlations: ArrayLike) -> FloatArray:
+        """Apply the mask and Fisher's transform, in a copy."""
+        maps = np.array(correlations)
         maps[..., ~self._inside] = np.nan
         if self.fisher_z:
             np.arctanh(np.clip(maps, -_MAX_CORRELATION, _MAX_CORRELATION, out=maps), out=maps)
-        if self.output == "array":
-            return list(maps)
-        mesh = self._geometry.polymesh()
-        images = [[SurfaceImage(mesh, self._geometry.split(row)) for row in each] for each in maps]
-        return [self._table(X, each) for each in images] if self.output == "table" else images
+        return maps
 
-    def _table(self, X: Any, images: list[SurfaceImage]) -> pd.DataFrame:
+    def _output(self, X: Any, subjects: list[Pooled], seed: int = 0) -> Output:
+        """Give the subjects' maps the form that ``output`` asks for."""
+        maps = self._finished([each.values[seed] for each in subjects])
+        if self.output == "array":
+            return maps
+        mesh = self._geometry.polymesh()
+        images = [SurfaceImage(mesh, self._geometry.split(row)) for row in maps]
+        if self.output == "images":
+            return images
         cells = pd.Series(images, ids_of(X), dtype=object)
-        table = X.assign(map=cells)[_table_columns(X)] if data_columns(X) else cells.to_frame("map")
+        table = X.assign(map=cells) if data_columns(X) else cells.to_frame("map")
+        known = pd.DataFrame([each.amounts for each in subjects], table.index)
+        table = table.assign(**{name: known[name] for name in known if name not in table})
+        has_motion = known["mean_fd"].notna().any() or "mean_fd" in (self._columns or ())
+        table = table[_table_columns(X, has_motion)]
         # set_output gives the columns the names that fit saw, whatever their order.
         if self._columns and len(self._columns) == table.shape[1]:
             return columns_of(table, self._columns, "The table in fit")
@@ -344,11 +393,25 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         return replace(run, img=img, t_r=self.t_r if run.t_r is None else run.t_r)
 
 
-def _table_columns(X: Any) -> list[str]:
-    """Name the columns of a cohort table, with ``map`` in the place of its time series."""
-    if not (data := data_columns(X)):
-        return ["map"]
-    return list(dict.fromkeys("map" if name in data else name for name in X))
+def measure(
+    mapper: RSFCMapper, X: RunsLike, wants_halves: bool
+) -> tuple[SurfaceImage, SurfaceImage | None, Outcome]:
+    """Return one subject's map, an image of its halves, and the rest, all from one reading."""
+    (outcome,) = mapper._outcomes(X, {None: mapper._seed}, wants_halves)
+    whole, halves = mapper._geometry.image(mapper._finished(outcome.whole.values[0])), None
+    if outcome.halves:
+        halves = mapper._geometry.image(mapper._finished([h.values[0] for h in outcome.halves]))
+    return whole, halves, outcome
+
+
+def _table_columns(X: Any, has_motion: bool) -> list[str]:
+    """Name a cohort table's columns: ``map`` in the place of its time series, then the amounts."""
+    data = data_columns(X)
+    own = ["map"]
+    if data:
+        own = ["map" if name in data else name for name in X]
+    amounts = [name for name in AMOUNTS if has_motion or name != "mean_fd"]
+    return list(dict.fromkeys([*own, *amounts]))
 
 
 def _as_they_finish(tasks: list[Any], n_jobs: int | None) -> Iterable[Any]:

@@ -10,7 +10,8 @@ from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
 
 from nilearn_smfpca._checks import about
-from nilearn_smfpca._typing import PathLike
+from nilearn_smfpca._typing import FloatArray, PathLike
+from nilearn_smfpca.connectivity.confounds import as_table, displacement_in
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
 from nilearn_smfpca.inputs.geometry import Geometry, name_of, side_of_source
@@ -60,7 +61,21 @@ class Run:
     denoised: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class FoundRun(Run):
+    """A run from a pipeline's folder, whose motion is known whatever is regressed out."""
+
+    displacement: FloatArray | None = None
+
+
 RunsLike: TypeAlias = pd.DataFrame | Run | MapLike | Iterable[Run | MapLike | list[Run | MapLike]]
+
+
+def displacement_of(run: Run) -> FloatArray | None:
+    """Return the framewise displacement of all frames, if it is known."""
+    if isinstance(run, FoundRun):
+        return run.displacement
+    return None if run.confounds is None else displacement_in(as_table(run.confounds))
 
 
 def runs_by_subject(X: Any, geometry: Geometry | None = None) -> list[tuple[str, list[Run]]]:

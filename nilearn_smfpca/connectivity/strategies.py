@@ -11,22 +11,46 @@ import pandas as pd
 from nilearn.interfaces.fmriprep import load_confounds, load_confounds_strategy
 
 from nilearn_smfpca._typing import IntArray
-from nilearn_smfpca.formats.cells import plain
+from nilearn_smfpca.formats.cells import find_heading, plain
 
 STRATEGIES = ("simple", "scrubbing", "compcor")
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 _EXPANDED = [*_MOTION, "csf", "white_matter", "global_signal"]
 
 
-def apply_strategy(
-    table: pd.DataFrame, path: Path, strategy: str | Mapping[str, Any]
+def choose_confounds(
+    table: pd.DataFrame, path: Path, choice: Any, fd_threshold: float | None
+) -> tuple[pd.DataFrame | None, IntArray | None]:
+    """Apply a strategy, pick columns by name, or both. Also return the frames to keep."""
+    if isinstance(choice, Mapping):
+        return _apply_strategy(table, path, choice)
+    words = [choice] if isinstance(choice, str) else list(choice)
+    strategies = [word for word in words if word in STRATEGIES]
+    if len(strategies) > 1:
+        raise ValueError(f"{' and '.join(strategies)} are both strategies; choose one")
+    headings = {word: find_heading(word, table.columns) for word in words if word not in strategies}
+    if absent := [word for word, heading in headings.items() if heading is None]:
+        raise ValueError(f"its confounds file has no column {', '.join(absent)}")
+    named = table[list(headings.values())]
+    if not strategies:
+        return named, None
+    options: dict[str, str | float] = {"denoise_strategy": strategies[0]}
+    if strategies == ["scrubbing"] and fd_threshold is not None:
+        options["fd_threshold"] = fd_threshold
+    columns, kept = _apply_strategy(table, path, options)
+    if columns is None:
+        return named, kept
+    return columns.join(named[named.columns.difference(columns.columns, sort=False)]), kept
+
+
+def _apply_strategy(
+    table: pd.DataFrame, path: Path, options: Mapping[str, Any]
 ) -> tuple[pd.DataFrame | None, IntArray | None]:
     """Return the confounds and the frames to keep.
 
     nilearn looks for the table from an image's name, and may find another scan's or none. So it
     is shown a folder that holds this table alone.
     """
-    options = {"denoise_strategy": strategy} if isinstance(strategy, str) else dict(strategy)
     load = load_confounds_strategy if "denoise_strategy" in options else load_confounds
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of an emptied run, which we name

@@ -2,51 +2,51 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from nilearn_smfpca._checks import about
-from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
+from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES, Cleaner, Cleaning
-from nilearn_smfpca.connectivity.confounds import (
-    as_table,
-    kept_frames,
-    load_confounds,
-    load_seed_series,
-    per_frame,
-    steady_frames,
-)
-from nilearn_smfpca.connectivity.correlation import clean_seeds, correlate, has_signal
+from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES
 from nilearn_smfpca.connectivity.runs import Run
-from nilearn_smfpca.connectivity.seeds import Seed
-from nilearn_smfpca.connectivity.voxels import series_at, structure_series
-from nilearn_smfpca.formats.contents import Maps, Part, SomeVertices
+from nilearn_smfpca.connectivity.series import Job, Series
 from nilearn_smfpca.formats.files import file_stamp
-from nilearn_smfpca.formats.sidecars import sidecar_t_r, sidecars_of
-from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.images import first_file, read_maps
-from nilearn_smfpca.inputs.placing import match_parts
+from nilearn_smfpca.formats.sidecars import sidecars_of
+from nilearn_smfpca.inputs.images import first_file
 
-_FEW_DEGREES_OF_FREEDOM = 15  # with fewer, the standard error of Fisher's z exceeds 0.25
-_PLACEHOLDER_T_R = 1.0
-_NO_CLEANING = Cleaning(False, None, None)
-
-# Each seed's correlations, (n_seeds, n_vertices), and each run's warnings.
-Outcome = tuple[FloatArray, list[list[str]]]
+AMOUNTS = ("n_runs", "frames_kept", "minutes_kept", "mean_fd")
+_UNEVEN = 0.1  # a half of whole runs may hold this much more, or less, than 0.5 of the frames
 
 
-@dataclass(frozen=True)
-class Job:
-    """What is the same for all subjects. The seed named None yields to a run's own series."""
+class Pooled(NamedTuple):
+    """Each seed's correlations, (n_seeds, n_vertices), and the data that they rest on."""
 
-    geometry: Geometry
-    seeds: dict[Hashable, Seed | None]
-    cleaning: Cleaning
+    values: FloatArray
+    n_runs: int
+    n_frames: int
+    seconds: float
+    displacement: FloatArray  # of the censored frames too
+
+    @property
+    def amounts(self) -> dict[str, float]:
+        """The columns that a cohort table gains."""
+        mean_fd = float(self.displacement.mean()) if self.displacement.size else np.nan
+        values = self.n_runs, self.n_frames, self.seconds / 60, mean_fd
+        return dict(zip(AMOUNTS, values, strict=True))
+
+
+class Outcome(NamedTuple):
+    """What a subject's runs give."""
+
+    whole: Pooled
+    halves: list[Pooled]  # the earlier and the later, if they are wanted and possible
+    why_no_halves: str
+    notes: list[list[str]]  # each run's warnings
 
 
 @cache
@@ -73,29 +73,76 @@ def input_stamps(runs: list[Run]) -> list[tuple[str, int, int]]:
 
 def process(
     compute: Callable[..., Outcome], job: Job, runs: list[Run], name: str
-) -> tuple[FloatArray, list[str]]:
+) -> tuple[Outcome, list[str]]:
     """Call the cached :func:`seed_maps`, and say whom each warning concerns."""
     with about(name):
         key = code_version(), input_stamps(runs)
-    values, notes = compute(job, runs, key, name)
-    named = [f"{_run_name(name, i, runs)}: {note}" for i, own in enumerate(notes) for note in own]
-    return np.array(values), named
+    outcome = compute(job, runs, key, name)
+    notes = enumerate(outcome.notes)
+    return outcome, [f"{_run_name(name, i, runs)}: {note}" for i, own in notes for note in own]
 
 
 def seed_maps(job: Job, runs: list[Run], key: object, name: str) -> Outcome:
     """Correlate the concatenated, standardized runs. ``key`` only serves the cache."""
-    total, weight = np.zeros((len(job.seeds), job.geometry.n_vertices)), 0
     notes: list[list[str]] = [[] for _ in runs]
     empty = [index for index, run in enumerate(runs) if _is_empty(run)]
-    for index, run in enumerate(runs):
-        with about(_run_name(name, index, runs)):
+
+    def opened() -> Iterator[tuple[int, Series]]:
+        for index, run in enumerate(runs):
             if index in empty and len(empty) < len(runs):
                 notes[index].append("It is left out, as censoring leaves no frames to correlate.")
                 continue
-            correlations, n_kept = _correlate_run(job, run, notes[index].append)
-        total += (n_kept - 1) * correlations
-        weight += n_kept - 1
-    return np.clip(total / weight, -1, 1), notes
+            with about(_run_name(name, index, runs)):
+                yield index, Series(job, run, notes[index].append)
+
+    # Where the halves part is known only once all runs are open. Otherwise one is held at a time.
+    everything: Iterable[tuple[int, Series]] = opened()
+    n_earlier = 0  # how many of the frames to come belong to the first half
+    if job.wants_halves:
+        everything = list(everything)
+        n_earlier = _middle([len(series.kept) for _, series in everything])
+
+    whole, earlier, later, reason = [], [], [], ""
+    for index, series in everything:
+        parts = []
+        if 0 < n_earlier < len(series.kept):
+            try:
+                parts = _correlated(series, np.split(series.kept, [n_earlier]))
+            except ValueError as error:
+                reason = f"{name}: half of the data is too little for a map. {error}"
+        with about(_run_name(name, index, runs)):
+            parts = parts or _correlated(series, [])
+        whole.append(parts[0])
+        if len(parts) > 1:
+            earlier.append(parts[1])
+            later.append(parts[2])
+        else:
+            (earlier if n_earlier > 0 else later).append(parts[0])
+        n_earlier -= len(series.kept)
+        del series
+    halves = [_together(earlier), _together(later)] if job.wants_halves and not reason else []
+    return Outcome(_together(whole), halves, reason, notes)
+
+
+def _correlated(series: Series, halves: list[IntArray]) -> list[Pooled]:
+    return [
+        Pooled(values, 1, len(frames), len(frames) * (series.t_r or np.nan), series.motion(frames))
+        for values, frames in zip(series.correlations(halves), [series.kept, *halves], strict=True)
+    ]
+
+
+def _together(parts: list[Pooled]) -> Pooled:
+    """Average the correlations as concatenation would."""
+    values, n_runs, n_frames, seconds, motion = zip(*parts, strict=True)
+    mean = np.clip(np.average(values, axis=0, weights=np.array(n_frames) - 1), -1, 1)
+    return Pooled(mean, sum(n_runs), sum(n_frames), sum(seconds), np.concatenate(motion))
+
+
+def _middle(counts: list[int]) -> int:
+    """Part the frames between two runs if that is about even, and else in the middle."""
+    ends = np.cumsum(counts)
+    nearest = ends[np.abs(ends - ends[-1] / 2).argmin()]
+    return int(nearest if abs(nearest / ends[-1] - 0.5) <= _UNEVEN else ends[-1] // 2)
 
 
 def _run_name(subject: str, index: int, runs: list[Run]) -> str:
@@ -111,101 +158,3 @@ def _is_empty(run: Run) -> bool:
         return False
     mask = np.asarray(run.sample_mask)
     return bool((mask.sum() if mask.dtype == bool else mask.size) < LEAST_FRAMES)
-
-
-def _correlate_run(job: Job, run: Run, warn: Callable[[str], None]) -> tuple[FloatArray, int]:
-    maps = read_maps(run.img)
-    pieces = _pieces(match_parts(maps, job.geometry))
-    n_frames = pieces[0][0].shape[1]
-    kept = kept_frames(run.sample_mask, n_frames)
-    table = None if run.confounds is None else as_table(run.confounds)
-    if table is not None:
-        steady = steady_frames(per_frame(table, "The confounds", n_frames)[1], kept)
-        kept = kept if steady is None else steady
-    confounds = load_confounds(table, n_frames, kept, warn)
-    cleaning = _NO_CLEANING if run.denoised else job.cleaning
-    if cleaning != job.cleaning:
-        warn("It is denoised already, so it is not detrended or filtered again.")
-    t_r = _repetition_time(run, maps, warn) if cleaning.filters else None
-    cleaner = Cleaner(cleaning, confounds, kept, t_r)
-    if cleaner.freedom < _FEW_DEGREES_OF_FREEDOM:
-        warn(
-            f"About {max(cleaner.freedom, 0):.0f} degrees of freedom are left of {n_frames} frames "
-            f"({len(kept)} kept, {confounds.shape[1]} confounds), so the map is mostly noise. Use "
-            "fewer confounds or a wider band, censor less, or leave this run out."
-        )
-
-    seeds = np.empty((cleaner.n_frames, len(job.seeds)))
-    for column, (name, seed) in zip(seeds.T, job.seeds.items(), strict=True):
-        with about("" if name is None else f"Seed {name!r}"):
-            if run.seed_series is not None and (name is None or seed is None):
-                series = load_seed_series(run.seed_series, n_frames, kept)
-            else:
-                series = _mean_series(seed, maps, pieces, kept, warn)
-            column[:] = clean_seeds(series[None], cleaner)[:, 0]
-            if np.isnan(column).any():
-                raise ValueError(
-                    "Cleaning leaves nothing of the seed's signal. Is it among the confounds?"
-                )
-    correlations = np.full((len(job.seeds), job.geometry.n_vertices), np.nan)
-    for series, vertices in pieces:
-        correlations[:, vertices] = correlate(series, seeds, cleaner)
-    return correlations, len(kept)
-
-
-def _pieces(parts: Mapping[str, Part]) -> list[tuple[AnyArray, IntArray]]:
-    """Pair each hemisphere's series, uncopied, with the numbers of their vertices."""
-    pieces, start = [], 0
-    for part in parts.values():
-        if isinstance(part, SomeVertices):
-            pieces.append((part.values, start + part.vertices))
-        else:
-            pieces.append((part, start + np.arange(len(part))))
-        start += len(part)
-    return pieces
-
-
-def _mean_series(
-    seed: Seed | None,
-    run: Maps,
-    pieces: list[tuple[AnyArray, IntArray]],
-    kept: IntArray,
-    warn: Callable[[str], None],
-) -> FloatArray:
-    """Average the members of a seed that have a signal."""
-    if seed is None:
-        raise ValueError("There is no seed. Give the mapper one, or each Run a seed_series.")
-    seed = seed.placed_in(run)
-    groups = [series[seed.vertices[vertices]] for series, vertices in pieces]
-    groups += [structure_series(run, name) for name in seed.structures]
-    if len(seed.voxels) and not run.voxels and seed.vertices.any():
-        warn(f"The seed's {len(seed.voxels)} voxels are left out, as the run has only the cortex.")
-    elif len(seed.voxels):
-        groups.append(series_at(run, seed.voxels))
-    members = np.vstack(groups)
-    valid = has_signal(members.take(kept, axis=1))
-    if not valid.any():
-        raise ValueError(
-            "None of the seed's vertices or voxels has a signal: all are constant or not finite, "
-            "as inside the medial wall. Choose another seed, or leave this subject out."
-        )
-    with np.errstate(invalid="ignore", over="ignore"):  # censored frames may hold anything
-        return members[valid].mean(axis=0, dtype=float)
-
-
-def _repetition_time(run: Run, maps: Maps, warn: Callable[[str], None]) -> float | None:
-    """Take the user's word, or else the sidecar's, or else the header's."""
-    if run.t_r is not None:
-        return run.t_r
-    stated, header = sidecar_t_r(run.img), maps.t_r
-    if stated is None and header == _PLACEHOLDER_T_R:
-        warn(
-            "The filter uses the header's repetition time of 1 s, which is also what programs "
-            "write when they do not know it. Give t_r to confirm or correct it."
-        )
-    if stated and header and header != _PLACEHOLDER_T_R and abs(header / stated - 1) > 1e-3:
-        warn(
-            f"The header's repetition time is {header:g} s, but the sidecar's is {stated:g} s, "
-            "which the filter uses. Give t_r to settle it."
-        )
-    return stated or header

@@ -42,6 +42,11 @@ class Fit:
     subjects: Subjects | None = None
 
     @property
+    def names(self) -> list[str]:
+        """What the components are called."""
+        return [f"Component {index + 1}" for index in range(self.n_components_)]
+
+    @property
     def included(self) -> BoolArray:
         """Mark the subjects that the components were fitted on."""
         return self.subjects.included if self.subjects else np.ones(len(self.scores_), dtype=bool)

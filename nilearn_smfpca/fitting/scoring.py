@@ -35,6 +35,14 @@ def adjusted(fit: Fit, samples: Samples, design: FloatArray | None) -> Samples:
     return without_effects(samples, design, effects)
 
 
+def samples_of(
+    fit: Fit, cohort: Cohort, max_distance: float | None, is_lenient: bool = False
+) -> Samples:
+    """Place a cohort on the fitted surface, and adjust it."""
+    samples = fit.layout.samples(cohort, max_distance)
+    return adjusted(fit, samples, design_of(fit, cohort, is_lenient))
+
+
 def score_cohort(
     fit: Fit,
     cohort: Cohort,
@@ -44,8 +52,6 @@ def score_cohort(
     is_lenient: bool = False,
 ) -> Scored:
     """Score each subject alone. One without any observation may score 0."""
-    samples = adjusted(
-        fit, fit.layout.samples(cohort, given.max_distance), design_of(fit, cohort, is_lenient)
-    )
+    samples = samples_of(fit, cohort, given.max_distance, is_lenient)
     with threads(count_threads(given.n_jobs)), cohort.naming_subjects():
         return score_samples(fit.model, samples, with_error, allow_empty)

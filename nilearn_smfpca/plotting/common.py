@@ -52,9 +52,11 @@ def literal(value: object, width: int = 100) -> str:
     return textwrap.fill(str(value), width).replace("$", r"\$")
 
 
-def subplots(count: int, size: tuple[float, float], title: str | None) -> tuple[Figure, list[Any]]:
-    """Make a figure of plain charts, three to a row."""
-    n_columns = min(count, 3)
+def subplots(
+    count: int, size: tuple[float, float], title: str | None, most_columns: int = 3
+) -> tuple[Figure, list[Any]]:
+    """Make a figure of plain charts, in rows."""
+    n_columns = min(count, most_columns)
     n_rows = -(-count // n_columns)
     figure = pyplot().figure(figsize=(size[0] * n_columns, size[1] * n_rows), layout="constrained")
     panels = [figure.add_subplot(n_rows, n_columns, index + 1) for index in range(count)]

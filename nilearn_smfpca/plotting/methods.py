@@ -20,6 +20,10 @@ CITATION = (
     "over two-dimensional manifolds with an application to neuroimaging. The Annals of Applied "
     "Statistics, 10(4), 1854-1879. doi:10.1214/16-AOAS975"
 )
+RELIABILITY = (
+    "The reliability of the scores was their intraclass correlation, ICC(3,1), between two "
+    "measurements, each subject being scored by components fitted without it."
+)
 
 
 def methods_paragraph(

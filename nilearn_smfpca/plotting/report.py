@@ -7,7 +7,7 @@ import io
 import os
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,9 @@ import pandas as pd
 from nilearn.reporting import HTMLReport
 from numpy.typing import ArrayLike
 
+from nilearn_smfpca._checks import joined
 from nilearn_smfpca.analysis.bootstrap import STABLE, check_bootstrap
+from nilearn_smfpca.analysis.noise import Noise
 from nilearn_smfpca.core.extensions.replication import REPLICATES
 from nilearn_smfpca.fitting.base import SMFPCABase, record_of
 from nilearn_smfpca.fitting.record import Fit
@@ -28,8 +30,8 @@ from nilearn_smfpca.plotting.charts import (
     plot_selection,
 )
 from nilearn_smfpca.plotting.common import pyplot, width_text
-from nilearn_smfpca.plotting.methods import CITATION, methods_paragraph
-from nilearn_smfpca.plotting.scores import plot_scores
+from nilearn_smfpca.plotting.methods import CITATION, RELIABILITY, methods_paragraph
+from nilearn_smfpca.plotting.scores import plot_quality, plot_scores
 from nilearn_smfpca.plotting.surfaces import plot_components, plot_map
 from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 
@@ -81,6 +83,7 @@ class Study:
     regions: pd.DataFrame | None
     unit: str | None
     cautions: list[str] | None = None  # in the place of the fit's own warnings
+    noise: Noise = field(default_factory=Noise)
 
 
 def make_report(study: Study, title: str | None, methods: str | None) -> HTMLReport:
@@ -91,10 +94,14 @@ def make_report(study: Study, title: str | None, methods: str | None) -> HTMLRep
         check_bootstrap(study.bootstrap, fit)
     _check_table(study.associations, "associations", "associate_scores", "p_corrected", fit)
     _check_table(study.regions, "regions", "region_table", "share", fit)
+    _check_table(study.noise.halves, "reliability", "score_reliability", "icc", fit)
+    cautions = study.cautions or [*fit.warnings, *study.noise.cautions(fit.names)]
     components = [_component(study, fit, index) for index in range(fit.n_components_)]
     ours = methods_paragraph(
         fit, given, study.bootstrap, study.associations, study.regions is not None
     )
+    if study.noise.halves is not None or study.noise.visits is not None:
+        ours += f" {RELIABILITY}"
     title = title or "SM-FPCA report"
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
@@ -103,9 +110,9 @@ def make_report(study: Study, title: str | None, methods: str | None) -> HTMLRep
         fit=fit,
         least_screened=LEAST_SUBJECTS,
         flagged=_flagged(fit),
-        warnings=[
-            each for each in study.cautions or fit.warnings if "subjects look odd" not in each
-        ],
+        warnings=[each for each in cautions if "subjects look odd" not in each],
+        noise=study.noise,
+        reliability=_reliability(study.noise, fit),
         verdict=_verdict(fit),
         summary=[each["summary"] for each in components],
         components=components,
@@ -163,6 +170,20 @@ def _verdict(fit: Fit) -> str:
     return f"{count} between random halves of the subjects."
 
 
+def _reliability(noise: Noise, fit: Fit) -> list[dict[str, str]]:
+    rows = []
+    for index, name in enumerate(fit.names):
+        rows.append(row := {"Component": name})
+        for heading, table in (("Between halves", noise.halves), ("Between visits", noise.visits)):
+            if table is not None:
+                own = table.iloc[index]
+                row[heading] = f"{own.icc:.2f} ({own.ci_low:.2f} to {own.ci_high:.2f})"
+        if noise.halves is not None:
+            row["Whole scan"] = f"{max(noise.halves.icc_of_mean.iloc[index], 0):.2f}"
+            row["Verdict"] = "mostly noise" if index in noise.noisy else "people differ"
+    return rows
+
+
 def _component(study: Study, fit: Fit, index: int) -> dict[str, Any]:
     """Gather one component's line in the summary, and its own section."""
     shares, doubts, stability = fit.explained_variance_ratio_, [], ""
@@ -192,6 +213,10 @@ def _component(study: Study, fit: Fit, index: int) -> dict[str, Any]:
         )
         if bootstrap.stability[index] < STABLE:
             doubts.append("it mixes with other components from sample to sample")
+    if index in study.noise.noisy:
+        doubts.append("it is mostly noise of the scan")
+    if causes := study.noise.follows(index):
+        doubts.append(f"it follows {joined(causes)}")
     image = ""
     if index < _MAX_DRAWN:
         image = _embedded(
@@ -229,6 +254,8 @@ def _figures(study: Study, fit: Fit) -> Iterator[tuple[str, Figure]]:
     yield "mean", plot_map(mean, mask=mask, title="Mean", label=study.unit or "Data units")
     if fit.reproducibility is not None:
         yield "reproducibility", plot_reproducibility(model)
+    if study.noise.quality is not None:
+        yield "quality", plot_quality(fit, study.noise.quality, drawn)
     if fit.selection_curves_:
         yield "selection", plot_selection(model, drawn)
     if adapted := [index for index in drawn if index in fit.penalty_weights]:

@@ -127,11 +127,32 @@ def plot_association(
     """
     fit = record_of(model)
     (index,) = chosen(fit, component)
-    values, y = _covariate(covariate, fit, len(fit.scores_)), fit.scores_[:, index]
-    shown = fit.included & values.notna().to_numpy()
-    if values[shown].nunique() < 2:
+    values = _covariate(covariate, fit, len(fit.scores_))
+    if values[fit.included].nunique() < 2:
         raise ValueError("covariate must take at least two values among the analysed subjects.")
     figure, (axes,) = subplots(1, (4.2, 3.4), title)
+    x, y = _draw_association(axes, fit, values, index), fit.scores_[:, index]
+    _label_flagged(axes, fit, x, y)
+    axes.set(xlabel=literal(values.name or "Covariate", 45), ylabel=_score_label(fit, index))
+    return finish(figure, output_file, dpi)
+
+
+def plot_quality(fit: Fit, quality: pd.DataFrame, indices: list[int]) -> Figure:
+    """Plot each component's scores against head motion and the minutes kept."""
+    labels = {"mean_fd": "Mean framewise displacement (mm)", "minutes_kept": "Minutes kept"}
+    pairs = [(index, name) for index in indices for name in quality]
+    n_columns = len(quality.columns) * 2 if len(quality.columns) > 1 else 3
+    figure, panels = subplots(len(pairs), (2.6, 2.2), None, n_columns)
+    for axes, (index, name) in zip(panels, pairs, strict=True):
+        _draw_association(axes, fit, _covariate(quality[name], fit, len(fit.scores_)), index)
+        axes.set(xlabel=labels[name], ylabel=fit.names[index])
+        axes.xaxis.label.set_size(9)
+    return figure
+
+
+def _draw_association(axes: Any, fit: Fit, values: pd.Series, index: int) -> FloatArray:
+    """Draw the scores with a line or each class's mean, and return the subjects' places."""
+    y, shown = fit.scores_[:, index], fit.included & values.notna().to_numpy()
     x = np.full(len(y), np.nan)
     if _is_continuous(values):
         x[shown] = values[shown].to_numpy(float)
@@ -146,9 +167,7 @@ def plot_association(
         )
         axes.set_xticks(places, [literal(each, 12) for each in classes])
     axes.scatter(x[shown], y[shown], s=18, alpha=0.8)
-    _label_flagged(axes, fit, x, y)
-    axes.set(xlabel=literal(values.name or "Covariate", 45), ylabel=_score_label(fit, index))
-    return finish(figure, output_file, dpi)
+    return x
 
 
 def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:

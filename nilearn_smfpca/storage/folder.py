@@ -16,7 +16,7 @@ import pandas as pd
 
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.connectivity.fmriprep import Found
-from nilearn_smfpca.connectivity.mapper import RSFCMapper
+from nilearn_smfpca.connectivity.mapper import RSFCMapper, measure
 from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.connectivity.subject import code_version, input_stamps
 from nilearn_smfpca.formats.drafts import drafted
@@ -28,6 +28,12 @@ from nilearn_smfpca.storage.writing import save_surface_image
 
 SETTINGS, TABLE, DESCRIPTION = "settings.json", "participants.tsv", "dataset_description.json"
 _SUFFIX = "_stat-z_boldmap"
+# They are GIFTI files, which a search for the dscalar maps does not find, and are quick to write.
+_HALVES = "_stat-z_desc-halves"
+
+
+class TooShortError(Exception):
+    """Too little is kept of a subject. That is the user's rule at work, and no failure."""
 
 
 @dataclass(frozen=True)
@@ -73,18 +79,25 @@ class MapsFolder:
         """Do the same for its sidecar."""
         return self.image(name).with_suffix("").with_suffix(".json")
 
+    def halves(self, name: str, record: dict[str, Any]) -> list[Path]:
+        """Return the files of a map's halves, one for each side, or none unless all are whole."""
+        own = [self.image(name).with_name(n) for n in record.get("files", ()) if _HALVES in n]
+        is_whole = all(self._has_file(record, each) for each in own)
+        return [self.path / each for each in sorted(own)] if is_whole else []
+
     def record(self, name: str) -> dict[str, Any] | None:
         """Return the sidecar of a finished map, or else None."""
         record = read_json(self.path / self.sidecar(name))
         if Recipe.stored_in(record) != self.recipe:
             return None
-        folder = (self.path / self.image(name)).parent
-        # Sidecars of 0.2.0 do not describe their files.
-        for file, stated in record.get("files", {self.image(name).name: {}}).items():
-            size = (folder / file).stat().st_size if (folder / file).is_file() else 0
-            if not size or size != stated.get("bytes", size):
-                return None
-        return record
+        return record if self._has_file(record, self.image(name)) else None
+
+    def _has_file(self, record: dict[str, Any], file: Path) -> bool:
+        """Tell whether a file is there, at the size that a sidecar states, if it does."""
+        path = self.path / file
+        size = path.stat().st_size if path.is_file() else 0
+        stated = record.get("files", {}).get(file.name, {})
+        return size > 0 and size == stated.get("bytes", size)
 
     def records(self) -> dict[str, dict[str, Any]]:
         """Return the sidecars of all finished maps."""
@@ -114,7 +127,10 @@ class MapsFolder:
         if record is None or record.get("inputs") != self._fingerprint(found):
             return False
         folder = (self.path / self.image(found.name)).parent
-        return all(_described(folder / name) == each for name, each in record["files"].items())
+        if self.recipe.halves and not record["settings"]["halves"]:
+            return False
+        files = record["files"].items()
+        return all((folder / n).is_file() and _described(folder / n) == each for n, each in files)
 
     def add(self, found: Found, mapper: RSFCMapper, sources: list[str], notes: list[Any]) -> None:
         """Make one map. ``notes`` is the list that gathers the warnings meanwhile."""
@@ -123,9 +139,18 @@ class MapsFolder:
             "inputs": self._fingerprint(found),
         }
         with drafted(self.path, found.name) as draft:
-            (img,) = mapper.transform(pd.DataFrame({"runs": [found.runs]}, [found.name]))
+            subject = pd.DataFrame({"runs": [found.runs]}, [found.name])
+            img, halves, outcome = measure(mapper, subject, self.recipe.halves)
+            amounts = outcome.whole.amounts
+            self._check_minutes(amounts["minutes_kept"])
             files = save_surface_image(img, draft / self.image(found.name), names=[found.name])
+            if halves is not None:
+                stem = f"{found.name}_{self.recipe.entities}{_HALVES}"
+                path = files[0].with_name(f"{stem}.func.gii")
+                files += save_surface_image(halves, path, names=["first half", "second half"])
+            record |= {name: value for name, value in amounts.items() if np.isfinite(value)}
             record |= {
+                "why_no_halves": outcome.why_no_halves,
                 "Sources": sources,
                 "version": __version__,
                 "files": {path.name: _described(path) for path in files},
@@ -142,6 +167,14 @@ class MapsFolder:
         """Stop counting a map whose inputs have failed or gone. Its file stays."""
         if self.record(name) is not None:
             (self.path / self.sidecar(name)).unlink(missing_ok=True)
+
+    def _check_minutes(self, minutes: float) -> None:
+        if (least := self.recipe.min_minutes) is None:
+            return
+        if np.isnan(minutes):
+            raise ValueError("min_minutes needs the repetition time, which is unknown. Give t_r.")
+        if minutes < least:
+            raise TooShortError(f"{minutes:.3g} minutes are kept, and {least:g} are needed")
 
     def _fingerprint(self, found: Found) -> str:
         """Digest the code's version, and every input's."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import listed
+from nilearn_smfpca.connectivity.subject import AMOUNTS
 from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.formats.drafts import drafted
 from nilearn_smfpca.formats.records import ID_COLUMN, read_records
@@ -78,6 +79,9 @@ def update_tables(
         if not folder.recipe.by_session:
             table = table.drop(columns=SESSION_COLUMN)
         table["map"] = [folder.image(name).as_posix() for name in records]
+        for amount in AMOUNTS:
+            if any(amount in record for record in records.values()):
+                table[amount] = [record.get(amount, np.nan) for record in records.values()]
         earlier = _earlier_columns(folder.path / TABLE, table)
         own = table.index.where(table.index.isin(earlier.index), table[ID_COLUMN])
         table = table.join(earlier.reindex(own).set_axis(table.index))

@@ -12,7 +12,7 @@ from nilearn_smfpca.connectivity.fmriprep import Found, doubts_about
 from nilearn_smfpca.connectivity.mapper import RSFCMapper
 from nilearn_smfpca.formats.drafts import drafted
 from nilearn_smfpca.runtime.progress import progress_bar
-from nilearn_smfpca.storage.folder import DESCRIPTION, TABLE, MapsFolder, source_uris
+from nilearn_smfpca.storage.folder import DESCRIPTION, TABLE, MapsFolder, TooShortError, source_uris
 from nilearn_smfpca.storage.listing import Covariates, update_tables
 
 _GONE = "its runs are no longer among the inputs"
@@ -26,6 +26,7 @@ class Tally:
     up_to_date: list[str] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, list[tuple[str, str]]] = field(default_factory=dict)  # what, and why
+    too_short: list[str] = field(default_factory=list)
     n_listed: int = 0
 
     def fail(self, name: str, reason: str) -> None:
@@ -77,7 +78,8 @@ def map_subjects(
             source = folder.describe(root, target.path)
         _map(target, mapper, found, root, source, n_jobs, tally)
         if is_other and not tally.mapped:
-            name, reason = next(iter(tally.failed.items()))
+            name = [*tally.failed, *tally.too_short][0]
+            reason = tally.left_out[name][-1][1]
             raise ValueError(
                 f"No subject can be mapped, so the old maps stay. For {name}: {reason}"
             )
@@ -135,7 +137,11 @@ def _map(
     with progress_bar("[smfpca maps] subject", len(found), verbose=1) as bar:
         outcomes = Parallel(n_jobs, return_as="generator")(jobs)
         for each, (is_new, failure) in zip(found, outcomes, strict=True):
-            if failure:
+            if isinstance(failure, TooShortError):
+                warnings.warn(f"{each.name} is left out: {failure}.", stacklevel=2)
+                tally.too_short.append(each.name)
+                tally.left_out[each.name].append(("subject", str(failure)))
+            elif failure:
                 tally.fail(each.name, failure)
             else:
                 (tally.mapped if is_new else tally.up_to_date).append(each.name)
@@ -146,13 +152,15 @@ def _map(
 
 def _one(
     folder: MapsFolder, mapper: RSFCMapper, found: Found, sources: list[str]
-) -> tuple[bool, str]:
+) -> tuple[bool, str | TooShortError]:
     """Tell whether a map had to be made, and why it could not be."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
             if is_new := not folder.is_up_to_date(found):
                 folder.add(found, mapper, sources, caught)
+        except TooShortError as error:
+            return False, error
         except Exception as error:
             return False, _worded(error)
     return is_new, ""
@@ -168,7 +176,7 @@ def _withdraw(folder: MapsFolder, root: Path, subjects: list[str], tally: Tally)
     is_everyone = subjects == subjects_in(root)
     for name, record in folder.records().items():
         person = name.split("_")[0]
-        if name in tally.failed or person in tally.failed:
+        if name in (*tally.failed, *tally.too_short) or person in tally.failed:
             folder.withdraw(name)
         elif name in tally.left_out:
             continue

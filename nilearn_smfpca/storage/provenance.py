@@ -1,8 +1,10 @@
 """How a folder's maps were made, in words for a paper."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from nilearn_smfpca._checks import joined
 from nilearn_smfpca.connectivity.strategies import STRATEGIES
@@ -10,6 +12,12 @@ from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.storage.folder import SETTINGS, MapsFolder
 from nilearn_smfpca.storage.recipe import Recipe
+
+_REGRESSORS = {
+    "simple": "24 motion parameters, white matter and CSF signals, and cosines",
+    "scrubbing": "24 motion parameters, 8 of white matter and CSF, and cosines",
+    "compcor": "24 motion parameters, anatomical CompCor components, and cosines",
+}
 
 
 def methods_of(folder: MapsFolder, records: Mapping[str, Mapping[str, Any]]) -> str:
@@ -21,6 +29,8 @@ def methods_of(folder: MapsFolder, records: Mapping[str, Mapping[str, Any]]) -> 
         sentences.append(f"{which} had been denoised by XCP-D, and were not cleaned again.")
     if denoised and min(denoised) < 1:
         sentences.append(f"{'The others' if any(denoised) else 'Time series'} {_cleaning(recipe)}.")
+    is_scrubbed = "scrubbing" in recipe.confounds and min(denoised, default=1) < 1
+    sentences += [*_censoring(recipe, is_scrubbed), *_amounts(records)]
     if n_pooled := sum(len(record.get("sessions", [])) > 1 for record in records.values()):
         sentences.append(f"Several sessions were pooled for {n_pooled} of the subjects.")
     sentences.append(
@@ -41,14 +51,38 @@ def _cleaning(recipe: Recipe) -> str:
         steps.append(f"high-pass filtered at {recipe.high_pass:g} Hz")
     if recipe.low_pass:
         steps.append(f"low-pass filtered at {recipe.low_pass:g} Hz")
-    first = recipe.confounds[0]
-    if first in STRATEGIES:
-        steps.append(f"cleaned by nilearn's {first!r} strategy")
-    elif first == "all":
+    columns = [each for each in recipe.confounds if each not in (*STRATEGIES, "all", "none")]
+    for strategy in set(recipe.confounds) & set(STRATEGIES):
+        steps.append(f"cleaned by nilearn's {strategy!r} strategy ({_REGRESSORS[strategy]})")
+    if recipe.confounds == ["all"]:
         steps.append("cleared of all the columns of their confounds files")
-    elif first != "none":
-        steps.append(f"cleared of the confounds {', '.join(recipe.confounds)}")
+    if columns:
+        steps.append(f"cleared of the confounds {', '.join(columns)}")
     return f"were {joined(steps)}"
+
+
+def _censoring(recipe: Recipe, is_scrubbed: bool) -> Iterator[str]:
+    if is_scrubbed:
+        yield (
+            f"Frames with a framewise displacement above {recipe.fd_threshold or 0.5:g} mm or a "
+            "standardized DVARS above 1.5 were censored, as were stretches of under five frames."
+        )
+    elif recipe.fd_threshold:
+        limit = recipe.fd_threshold
+        yield f"Frames with a framewise displacement above {limit:g} mm were censored."
+    if recipe.min_minutes:
+        yield f"Scans with under {recipe.min_minutes:g} minutes kept were left out."
+
+
+def _amounts(records: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    kept = []
+    for amount, unit in (("frames_kept", "frames"), ("minutes_kept", "minutes")):
+        values = [record.get(amount) for record in records.values()]
+        if values and None not in values:
+            low, median, high = np.percentile(np.array(values, float), [0, 50, 100]).round(1)
+            kept.append(f"{median:g} {unit} (range {low:g} to {high:g})")
+    if kept:
+        yield f"The maps rest on a median of {', or '.join(kept)}."
 
 
 def _seed(recipe: Recipe) -> str:

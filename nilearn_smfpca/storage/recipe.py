@@ -36,6 +36,9 @@ class Recipe:
     t_r: float | None = None
     filters: dict[str, str | list[str]] = field(default_factory=dict)
     by_session: bool = False
+    fd_threshold: float | None = None
+    min_minutes: float | None = None
+    halves: bool = field(default=True, compare=False)  # the maps are the same without
 
     @classmethod
     def stored_in(cls, record: dict[str, Any]) -> "Recipe | None":
@@ -47,7 +50,8 @@ class Recipe:
 
     def differences(self, other: "Recipe") -> list[str]:
         """Name the settings that differ."""
-        return [f.name for f in fields(self) if getattr(self, f.name) != getattr(other, f.name)]
+        names = [each.name for each in fields(self) if each.compare]
+        return [name for name in names if getattr(self, name) != getattr(other, name)]
 
     @property
     def files(self) -> list[str]:
@@ -73,7 +77,7 @@ class Recipe:
             choice = None
         elif len(choice) == 1 and choice[0] in (*STRATEGIES, "all"):
             choice = choice[0]
-        return find_runs(root, subject, self.wanted, choice, self.by_session)
+        return find_runs(root, subject, self.wanted, choice, self.by_session, self.fd_threshold)
 
     def mapper(self, detrend: bool) -> RSFCMapper:
         """Make the mapper, not yet fitted."""

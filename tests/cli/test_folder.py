@@ -86,7 +86,7 @@ def test_a_folder_of_0_2_0_serves_a_fit_and_a_rerun(study, capsys):
         released = list(record["settings"])[: list(record["settings"]).index("by_session")]
         old = {"settings": {name: record["settings"][name] for name in released}, "inputs": "x"}
         path.write_text(json.dumps(old | {"Sources": [str(Path("prep").absolute())]}))
-    for path in [Path("maps/left_out.tsv"), *Path("maps").rglob("*.dtseries.nii")]:
+    for path in [Path("maps/left_out.tsv"), *Path("maps").rglob("*halves*")]:
         path.unlink()
     assert main(FIT) == main([*study, "--participant-label", "01"]) == 0
     assert "1 mapped" in capsys.readouterr().out

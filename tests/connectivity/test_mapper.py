@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.utils import Bunch
 
 from nilearn_smfpca import RSFCMapper, Run, save_surface_image
-from nilearn_smfpca.connectivity import subject as worker
+from nilearn_smfpca.connectivity import series as reader
 from nilearn_smfpca.fem.shapes import icosphere
 from nilearn_smfpca.inputs.geometry import Geometry
 from tests.dense import flat
@@ -117,8 +117,8 @@ def test_a_mask_limits_the_seed_and_the_map(rest, brain):
 
 
 def test_memory_recomputes_only_what_changed(rest, brain, tmp_path, monkeypatch, capsys):
-    calls, correlate = [], worker.clean_seeds
-    monkeypatch.setattr(worker, "clean_seeds", lambda *args: calls.append(1) or correlate(*args))
+    calls, correlate = [], reader.clean_seeds
+    monkeypatch.setattr(reader, "clean_seeds", lambda *args: calls.append(1) or correlate(*args))
     (path,) = save_surface_image(rest.imgs[0], tmp_path / "rest.dscalar.nii")
     mapper = RSFCMapper(
         rest.seed, mesh=brain.mesh, memory=tmp_path / "cache", output="array", verbose=1

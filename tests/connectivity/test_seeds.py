@@ -6,7 +6,7 @@ from nibabel import cifti2
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nilearn_smfpca import RSFCMapper, Run
-from nilearn_smfpca.connectivity import subject
+from nilearn_smfpca.connectivity import series as reader
 from tests.dense import flat
 
 STRUCTURES = np.repeat(["amygdala_left", "brain_stem", "amygdala_right"], [3, 2, 3])
@@ -116,8 +116,8 @@ def test_several_seeds_read_each_run_once(rest, monkeypatch):
     options = {"atlas": rest.atlas, "labels": rest.labels, "hemi": "left", "output": "array"}
     seeds = {"a": "G_frontal", "b": rest.seed, "c": {"seed": 3, "hemi": "right"}}
     seeds["d"] = {"seed": int(np.argmax(rest.seed)), "radius": 5}
-    reads, real = [], subject.read_maps
-    monkeypatch.setattr(subject, "read_maps", lambda img: reads.append(1) or real(img))
+    reads, real = [], reader.read_maps
+    monkeypatch.setattr(reader, "read_maps", lambda img: reads.append(1) or real(img))
     found = RSFCMapper(**options).fit(rest.imgs).transform_seeds(rest.imgs, seeds)
     assert len(reads) == len(rest.imgs)
     for name, seed in seeds.items():
