@@ -6,6 +6,7 @@ import importlib
 NAMES = [
     "speed",
     "mapper",
+    "volumes",
     "scale",
     "accuracy",
     "adaptive",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nilearn_smfpca._checks import check_positive
 from nilearn_smfpca.cli.common import Voice, add_shared_arguments
-from nilearn_smfpca.connectivity.scans import derivatives_root, has_runs
+from nilearn_smfpca.connectivity.scans import derivatives_root, spaces_in
 from nilearn_smfpca.connectivity.strategies import STRATEGIES
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.ids import locate
@@ -21,6 +21,7 @@ EXAMPLE = """\
   smfpca maps derivatives/fmriprep --out maps --seed G_precuneus --hemi left \\
       --atlas lh.aparc.a2009s.annot rh.aparc.a2009s.annot"""
 _SPACES = ("fsaverage5", "fsLR")  # in the order of preference
+_ADULT_MNI = ("MNI152", "MNI305", "MNIColin")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--radius", type=float, metavar="MM", help="around a vertex or a coordinate")
     add_shared_arguments(parser)
     add("--task", default="rest", help="default: rest")
-    add("--space", help="default: fsaverage5, or else fsLR. The mesh follows it")
+    add("--space", help="default: fsaverage5, or else fsLR, or else MNI. The mesh follows it")
     entities = "other entities, as in ses=1, or run=1,2 for either"
     add("--filter", nargs="+", default=[], action="extend", metavar="KEY=VALUE", help=entities)
     strategies = f"{', '.join(STRATEGIES)}, none, all, or columns' names, also after a strategy"
@@ -94,9 +95,10 @@ def _recipe(options: argparse.Namespace, root: Path) -> Recipe:
     for name in ("fd_threshold", "min_minutes"):
         if getattr(options, name) is not None:
             check_positive(getattr(options, name), name, allow_zero=name == "min_minutes")
-    found = (each for each in _SPACES if has_runs(root, options.task, each))
-    space = options.space or next(found, _SPACES[-1])
+    space = options.space or _space(root, options.task)
     mesh = options.mesh or [FSLR if space == "fsLR" else space]
+    if options.mesh is None and space.startswith(_ADULT_MNI):
+        mesh = ["fsaverage5"]
     if options.mesh is None and not is_template(mesh[0]):
         raise ValueError(f"No mesh is known for the space {space!r}. Give its files as --mesh.")
     return Recipe(
@@ -119,6 +121,19 @@ def _recipe(options: argparse.Namespace, root: Path) -> Recipe:
         min_minutes=options.min_minutes,
         halves=not options.no_halves,
     )
+
+
+def _space(root: Path, task: str) -> str:
+    present = spaces_in(root, task)
+    volumes = sorted(each for each in present if each.startswith(_ADULT_MNI))
+    space = next((each for each in (*_SPACES, *volumes) if each in present), _SPACES[-1])
+    if space in volumes:
+        warnings.warn(
+            f"There is no run on fsaverage5 or fsLR, so the {space} volumes are projected onto the "
+            "surface. That is coarser than surface registration.",
+            stacklevel=2,
+        )
+    return space
 
 
 def _in_full(words: list[str]) -> list[str]:

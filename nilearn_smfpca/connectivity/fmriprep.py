@@ -54,7 +54,8 @@ def runs_from_fmriprep(
     task : str, default="rest"
         The task's label.
     space : str, default="fsaverage5"
-        Such as "fsaverage5" for GIFTI pairs, or "fsLR" for CIFTI.
+        Such as "fsaverage5" for GIFTI pairs, "fsLR" for CIFTI, or "MNI152NLin2009cAsym" for
+        volumes, whose brain masks are then used too.
     subjects : list of str, default=None
         The subjects to take, with or without "sub-". By default all.
     filters : dict, default=None

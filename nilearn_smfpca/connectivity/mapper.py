@@ -21,8 +21,9 @@ from sklearn.utils.validation import check_is_fitted, check_memory
 from nilearn_smfpca._checks import about, check_choice, check_positive, listed
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.connectivity.cleaning import Cleaning
+from nilearn_smfpca.connectivity.members import Seed
 from nilearn_smfpca.connectivity.runs import Run, RunsLike, displacement_of, runs_by_subject
-from nilearn_smfpca.connectivity.seeds import Seed, SeedLike, SeedOptions, find_seed
+from nilearn_smfpca.connectivity.seeds import SeedLike, SeedOptions, find_seed
 from nilearn_smfpca.connectivity.series import Job, seed_name
 from nilearn_smfpca.connectivity.subject import AMOUNTS, Outcome, Pooled, process, seed_maps
 from nilearn_smfpca.formats.contents import Maps
@@ -34,6 +35,7 @@ from nilearn_smfpca.inputs.images import MapLike, first_file, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
 from nilearn_smfpca.inputs.placing import check_same_mesh
 from nilearn_smfpca.inputs.table import data_columns, ids_of
+from nilearn_smfpca.inputs.volumes import brain_in
 from nilearn_smfpca.runtime.progress import progress_bar
 from nilearn_smfpca.runtime.threads import threads
 
@@ -60,14 +62,15 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         or a coordinate. None if each :class:`Run` has a ``seed_series``.
     atlas : SurfaceImage, file, pair of files or array, default=None
         A parcellation, or the result of ``fetch_atlas_surf_destrieux``. Of a file with
-        several maps the first is used. A CIFTI atlas's regions include their voxels.
+        several maps the first is used. A CIFTI atlas's regions include their voxels. Of a volume,
+        the voxels are used if the runs are volumes too.
     hemi : {"left", "right", "both"}, default=None
         The seed's side; required for a label that is on both. With "left" or "right", a
         vertex index counts within that hemisphere.
     radius : float, default=None
         The geodesic radius around the seed vertex, or the one nearest to the coordinate, in
-        mesh units. A coordinate inside a subcortical structure of CIFTI runs takes the voxels
-        within that radius.
+        mesh units. A coordinate takes the voxels within that radius if the runs are volumes,
+        or if it lies in a subcortical structure of CIFTI runs.
     max_distance : float, default=None
         How far a coordinate may lie from that vertex. By default as for :class:`SMFPCA`,
         which is 8 mm on a whole cortex.
@@ -184,7 +187,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             geometry = geometry.narrowed_to(stated or [each for each in SIDES if each == self.hemi])
 
         self._geometry, self._inside = geometry, mask_on(mask, geometry)
-        self._columns = None
+        self._brain, self._columns = brain_in(mask), None
         if X is not None:
             with about(name):
                 has_motion = self.output == "table" and displacement_of(runs[0]) is not None
@@ -333,7 +336,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
     ) -> list[Outcome]:
         """Process each subject, and raise all their warnings as one."""
         cleaning = Cleaning(bool(self.detrend), self.low_pass, self.high_pass)
-        job, memory = Job(self._geometry, seeds, cleaning, wants_halves), self.memory
+        job, memory = Job(self._geometry, seeds, cleaning, wants_halves, self._brain), self.memory
         is_path = isinstance(memory, os.PathLike)
         memory = Memory(memory, verbose=0) if is_path else check_memory(memory)
         compute = memory.cache(seed_maps, ignore=["name"])

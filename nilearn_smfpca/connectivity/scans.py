@@ -15,7 +15,7 @@ from nilearn_smfpca.formats.sidecars import entities_of, sidecar_value, visible
 
 # Before 20.1, GIFTI names ended in the hemisphere, without a suffix.
 _SERIES = re.compile(
-    r"sub-[^.]+(_(bold|preproc)\.dtseries\.nii|(_bold|_hemi-[LR])\.func\.gii(\.gz)?)"
+    r"sub-[^.]+(_(bold|preproc)(\.dtseries\.nii|\.nii(\.gz)?)|(_bold|_hemi-[LR])\.func\.gii(\.gz)?)"
 )
 _PIPELINES = ("fmriprep", "xcp_d", "xcpd", "nibabies")
 # These tell acquisitions apart. Any other entity, such as rec or desc, names a version of one.
@@ -52,10 +52,10 @@ class Scan:
         return entities_of(self.files[0]).get("desc") in _DENOISED
 
     def image(self) -> Path | dict[str, Path]:
-        """Return the CIFTI file, or the pair of GIFTI files."""
+        """Return the CIFTI file or the volume, or the pair of GIFTI files."""
         if empty := [path for path in self.files if not path.exists() or not path.stat().st_size]:
             raise ValueError(f"{empty[0].name} is empty, or a link to a file that is not there")
-        if self.files[0].suffix == ".nii":
+        if ".gii" not in self.files[0].suffixes:
             return self.files[0]
         by_hemi = {entities_of(path).get("hemi"): path for path in self.files}
         if missing := [side for side in ("left", "right") if side[0].upper() not in by_hemi]:
@@ -110,10 +110,10 @@ def find_scans(subject: Path, wanted: Wanted) -> tuple[list[Scan], list[str]]:
     return single, sorted(others)
 
 
-def has_runs(root: Path, task: str, space: str) -> bool:
-    """Tell whether any subject has a run of a task in a space."""
+def spaces_in(root: Path, task: str) -> set[str]:
+    """List the spaces in which any subject has a run of a task."""
     files = (path for subject in root.glob("sub-*") for path in _series_files(subject, set()))
-    return any(has_value(f, "task", [task]) and has_value(f, "space", [space]) for f in files)
+    return {_entities(f).get("space", "none") for f in files if has_value(f, "task", [task])}
 
 
 def has_value(path: Path, key: str, values: Collection[str]) -> bool:
@@ -186,8 +186,10 @@ def _one_version(files: list[Path]) -> list[Path]:
         entities = entities_of(path)
         desc = entities.get("desc")
         order = _DENOISED.index(desc) if desc in _DENOISED else 0
+        if desc == "smoothAROMAnonaggr":  # which is smoothed, and no match for the confounds
+            order = len(_DENOISED)
         return (
-            path.suffix != ".nii",
+            ".dtseries." not in path.name,
             "echo" in entities,
             entities.get("part", "mag") != "mag",
             order,

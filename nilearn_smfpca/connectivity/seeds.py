@@ -3,58 +3,33 @@
 import difflib
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from nilearn_smfpca._checks import check_choice, check_positive
-from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
-from nilearn_smfpca.connectivity.voxels import AtlasVoxels, structures_named, voxels_around
+from nilearn_smfpca._typing import AnyArray, BoolArray
+from nilearn_smfpca.connectivity.members import Seed, Sphere
+from nilearn_smfpca.connectivity.volumes import is_paired, region_on_side
+from nilearn_smfpca.connectivity.voxels import AtlasVoxels, structures_named
 from nilearn_smfpca.fem.geodesic import geodesic_disc
-from nilearn_smfpca.formats.contents import Maps
+from nilearn_smfpca.formats.contents import Maps, Volume
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.formats.volumes import Region, maps_in
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike, is_pair, read_maps
 from nilearn_smfpca.inputs.points import default_max_distance
+from nilearn_smfpca.inputs.sampling import Sampler
+from nilearn_smfpca.inputs.volumes import check_space
 
 SeedLike: TypeAlias = MapLike | int | Sequence[str | float] | Mapping[str, Any]
 _OUTSIDE = "it lies outside the mask, as in the medial wall"
 _DEEPEST = 0.4  # of the mesh's length: no voxel of a brain lies farther from its cortex
-
-
-@dataclass(frozen=True)
-class Sphere:
-    """A seed given by its coordinate, which takes voxels where a run has some there."""
-
-    centre: FloatArray
-    radius: float
-    hemi: str | None
-    refusal: str  # why the surface cannot serve, if it cannot
-
-
-@dataclass(frozen=True)
-class Seed:
-    """What is averaged: vertices, the voxels at some positions, and whole structures."""
-
-    vertices: BoolArray
-    voxels: FloatArray = field(default_factory=lambda: np.empty((0, 3)))
-    structures: tuple[str, ...] = ()
-    sphere: Sphere | None = None
-
-    def placed_in(self, run: Maps) -> "Seed":
-        """Settle whether a coordinate means the run's voxels or the surface."""
-        if (sphere := self.sphere) is None:
-            return self
-        voxels = voxels_around(run, sphere.centre, sphere.radius, sphere.hemi)
-        if len(voxels):
-            return Seed(np.zeros_like(self.vertices), voxels)
-        if sphere.refusal:
-            raise ValueError(sphere.refusal)
-        return replace(self, sphere=None)
 
 
 @dataclass(frozen=True)
@@ -87,15 +62,15 @@ def find_seed(seed: Any, options: SeedOptions, geometry: Geometry, inside: BoolA
     if options.radius is not None and not (is_mask or isinstance(seed, str)):
         found = _around(seed, options.radius, options, geometry, inside)
     elif options.atlas is not None and not is_mask:
-        found = _from_atlas(seed, options.atlas, options.hemi, geometry)
+        pick = _from_atlas if options.atlas.volume is None else _from_volume_atlas
+        found = pick(seed, options.atlas, options.hemi, geometry)
     elif not _is_file(seed) and names and all(structures_named(n, options.hemi) for n in names):
         structures = {each for name in names for each in structures_named(name, options.hemi)}
         found = Seed(np.zeros_like(inside), structures=tuple(sorted(structures)))
     else:
         found = _from_mask(seed, options.hemi, geometry)
-    if not (
-        (found.vertices & inside).any() or len(found.voxels) or found.structures or found.sphere
-    ):
+    has_voxels = len(found.voxels) or found.structures or found.sphere or found.region
+    if not has_voxels and not (found.vertices & inside).any():
         cause = _OUTSIDE if found.vertices.any() else "it has no vertex"
         raise ValueError(f"The seed is empty: {cause}. Choose another seed.")
     return replace(found, vertices=found.vertices & inside)
@@ -122,7 +97,7 @@ def _around(
         refusal = (
             f"The seed {tuple(point.tolist())} is far from the {surface}: {distances.min():.3g} "
             f"mesh units away, where the tolerance is {limit:.3g}. Check that it is in the mesh's "
-            "space. A subcortical seed needs runs with voxels there, such as CIFTI files. In "
+            "space. A subcortical seed needs runs with voxels there, as volumes and CIFTI have. In "
             "Python, you can also raise max_distance, or give Run(..., seed_series=...)."
         )
         if distances.min() > _DEEPEST * np.ptp(geometry.joined.coords):
@@ -161,13 +136,18 @@ def _from_mask(seed: Any, hemi: str | None, geometry: Geometry) -> Seed:
         )
     maps = read_maps(seed, "The seed")
     voxels = AtlasVoxels.of(maps)
-    values = np.concatenate([region_values(maps, hemi, geometry), voxels.values])
+    if maps.volume is None:
+        values = np.concatenate([region_values(maps, hemi, geometry), voxels.values])
+    else:
+        values = next(maps_in(maps.volume))
     marked = np.isfinite(values) & (values != 0)
     if len(np.unique(values[marked])) > 1:
         raise ValueError(
             f"{maps.name} is not a mask: it has several non-zero values. To pick regions from "
             "it, give it as atlas= and their values or names as seed."
         )
+    if maps.volume is not None:
+        return _from_region(region_on_side(marked, maps.volume, hemi), maps, geometry)
     return _as_seed(marked & _allowed(geometry, voxels, hemi), voxels, geometry)
 
 
@@ -179,20 +159,11 @@ def _from_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) ->
     marked = np.zeros(len(values), dtype=bool)
     structures: list[str] = []
     for label in seed if np.ndim(seed) == 1 else [seed]:
-        if isinstance(label, str):
-            region = _named_region(label, atlas, values, sides)
-        elif isinstance(label, Real):
-            region = values == label
-        else:
-            raise TypeError(f"With an atlas, seed must be its values or names, got {label!r}.")
-        if region is None:
+        if (region := _labelled(label, atlas, values, sides)) is None:
             structures += structures_named(label, hemi) or _refuse_name(label, atlas)
             continue
         if hemi is None and set(sides[region]) >= set(SIDES):
-            raise ValueError(
-                f"The label {label!r} is on both hemispheres. Choose with hemi='left', 'right' "
-                "or 'both'."
-            )
+            _refuse_both_sides(label)
         region &= _allowed(geometry, voxels, hemi)
         if not region.any():
             where = f" on the {hemi} hemisphere" if hemi in SIDES else ""
@@ -201,6 +172,45 @@ def _from_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) ->
             )
         marked |= region
     return replace(_as_seed(marked, voxels, geometry), structures=tuple(sorted(set(structures))))
+
+
+def _from_volume_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) -> Seed:
+    assert atlas.volume is not None
+    values = next(maps_in(atlas.volume))
+    marked = np.zeros(len(values), dtype=bool)
+    for label in seed if np.ndim(seed) == 1 else [seed]:
+        if (region := _labelled(label, atlas, values, np.array(UNSIDED))) is None:
+            _refuse_name(label, atlas)
+        if not region.any():
+            raise ValueError(f"The seed is empty: the atlas has no voxel labelled {label!r}.")
+        if hemi is None and is_paired(region_on_side(region, atlas.volume, None)):
+            _refuse_both_sides(label)
+        marked |= region
+    return _from_region(region_on_side(marked, atlas.volume, hemi), atlas, geometry)
+
+
+def _from_region(region: Region, source: Maps, geometry: Geometry) -> Seed:
+    if not region.inside.any():
+        raise ValueError(f"The seed is empty: it has no voxel of {source.name}. Check its side.")
+    check_space(source, geometry, warnings.warn)
+    volume = Volume(region.inside, region.affine)
+    sampler = Sampler.of(volume, geometry, for_labels=True)
+    inside = region.inside.ravel(order="F")[sampler.voxels]
+    return Seed(sampler.commonest(inside, np.ones_like(inside)) == 1, region=region)
+
+
+def _labelled(label: Any, atlas: Maps, values: AnyArray, sides: AnyArray) -> BoolArray | None:
+    if isinstance(label, str):
+        return _named_region(label, atlas, values, sides)
+    if isinstance(label, Real):
+        return np.asarray(values == label)
+    raise TypeError(f"With an atlas, seed must be its values or names, got {label!r}.")
+
+
+def _refuse_both_sides(label: object) -> NoReturn:
+    raise ValueError(
+        f"The label {label!r} is on both hemispheres. Choose with hemi='left', 'right' or 'both'."
+    )
 
 
 def _as_seed(marked: BoolArray, voxels: AtlasVoxels, geometry: Geometry) -> Seed:

@@ -22,11 +22,13 @@ from nilearn_smfpca.connectivity.correlation import (
     correlate_with_halves,
     has_signal,
 )
+from nilearn_smfpca.connectivity.members import Seed
 from nilearn_smfpca.connectivity.runs import Run, displacement_of
-from nilearn_smfpca.connectivity.seeds import Seed
+from nilearn_smfpca.connectivity.volumes import sample_run
 from nilearn_smfpca.connectivity.voxels import series_at, structure_series
 from nilearn_smfpca.formats.contents import Maps, Part, SomeVertices
 from nilearn_smfpca.formats.sidecars import sidecar_t_r
+from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import read_maps
 from nilearn_smfpca.inputs.placing import match_parts
@@ -44,6 +46,7 @@ class Job:
     seeds: dict[Hashable, Seed | None]
     cleaning: Cleaning
     wants_halves: bool
+    mask: Region | None  # if it is a volume
 
 
 class Series:
@@ -52,8 +55,9 @@ class Series:
     def __init__(self, job: Job, run: Run, warn: Callable[[str], None]) -> None:
         self._n_vertices = job.geometry.n_vertices
         maps = read_maps(run.img)
-        self._pieces = _pieces(match_parts(maps, job.geometry))
-        n_frames = self._pieces[0][0].shape[1]
+        if maps.volume is None:
+            self._pieces = _pieces(match_parts(maps, job.geometry))
+        n_frames = self._pieces[0][0].shape[1] if maps.volume is None else maps.volume.n_maps
         self.kept = kept_frames(run.sample_mask, n_frames)
         table = None if run.confounds is None else as_table(run.confounds)
         if table is not None:
@@ -75,13 +79,26 @@ class Series:
                 "leave this run out."
             )
 
+        voxels: dict[Hashable, AnyArray] = {}
+        if maps.volume is not None:
+            wanted = {name: seed.voxels_of(maps.volume) for name, seed in job.seeds.items() if seed}
+            found = {name: each for name, each in wanted.items() if each is not None}
+            sampled = sample_run(
+                maps, job.geometry, list(found.values()), job.mask, self.kept, warn
+            )
+            maps, voxels = sampled.maps, dict(zip(found, sampled.members, strict=True))
+            self._pieces = _pieces(maps.parts)
+
         self._seeds = {}
         for name, seed in job.seeds.items():
             with about(seed_name(name)):
                 if run.seed_series is not None and (name is None or seed is None):
                     self._seeds[name] = load_seed_series(run.seed_series, n_frames, self.kept)
+                elif name in voxels:
+                    self._seeds[name] = _mean_series(voxels[name], self.kept)
                 else:
-                    self._seeds[name] = _mean_series(seed, maps, self._pieces, self.kept, warn)
+                    members = _members(seed, maps, self._pieces, warn)
+                    self._seeds[name] = _mean_series(members, self.kept)
 
     def motion(self, frames: IntArray) -> FloatArray:
         """Return the known displacements in the part of the run that these frames stand for."""
@@ -133,14 +150,13 @@ def _pieces(parts: Mapping[str, Part]) -> list[tuple[AnyArray, IntArray]]:
     return pieces
 
 
-def _mean_series(
+def _members(
     seed: Seed | None,
     run: Maps,
     pieces: list[tuple[AnyArray, IntArray]],
-    kept: IntArray,
     warn: Callable[[str], None],
 ) -> FloatArray:
-    """Average the members of a seed that have a signal."""
+    """Return the series of a seed's vertices, and of its voxels in a CIFTI file."""
     if seed is None:
         raise ValueError("There is no seed. Give the mapper one, or each Run a seed_series.")
     seed = seed.placed_in(run)
@@ -150,12 +166,17 @@ def _mean_series(
         warn(f"The seed's {len(seed.voxels)} voxels are left out, as the run has only the cortex.")
     elif len(seed.voxels):
         groups.append(series_at(run, seed.voxels))
-    members = np.vstack(groups)
+    return np.vstack(groups)
+
+
+def _mean_series(members: AnyArray, kept: IntArray) -> FloatArray:
+    """Average the members of a seed that have a signal."""
     valid = has_signal(members.take(kept, axis=1))
     if not valid.any():
         raise ValueError(
             "None of the seed's vertices or voxels has a signal: all are constant or not finite, "
-            "as inside the medial wall. Choose another seed, or leave this subject out."
+            "as in the medial wall or outside the brain. Choose another seed, or leave this "
+            "subject out."
         )
     with np.errstate(invalid="ignore", over="ignore"):  # censored frames may hold anything
         return members[valid].mean(axis=0, dtype=float)

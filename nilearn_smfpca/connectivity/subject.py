@@ -16,7 +16,7 @@ from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES
 from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.connectivity.series import Job, Series
 from nilearn_smfpca.formats.files import file_stamp
-from nilearn_smfpca.formats.sidecars import sidecars_of
+from nilearn_smfpca.formats.sidecars import brain_mask_of, sidecars_of
 from nilearn_smfpca.inputs.images import first_file
 
 AMOUNTS = ("n_runs", "frames_kept", "minutes_kept", "mean_fd")
@@ -68,7 +68,8 @@ def input_stamps(runs: list[Run]) -> list[tuple[str, int, int]]:
         for sources in (images, tables)
     )
     sidecars = [each for path in image_files for each in sidecars_of(path)]
-    return [file_stamp(path) for path in image_files + table_files + sidecars]
+    masks = list(filter(None, map(brain_mask_of, image_files)))
+    return [file_stamp(path) for path in image_files + table_files + sidecars + masks]
 
 
 def process(

@@ -96,8 +96,9 @@ def series_at(run: Maps, centres: FloatArray) -> AnyArray:
 def _check_has_voxels(run: Maps) -> None:
     if not run.voxels:
         raise ValueError(
-            f"The seed is subcortical, but {run.name} holds no voxels. Give the run as its CIFTI "
-            "file. In Python, a SurfaceImage has only the cortex, but Run(..., seed_series=...) "
+            f"The seed is subcortical, but {run.name} holds no voxels of CIFTI's structures. Give "
+            "the run as its CIFTI file or, for a volume, give the seed as a volume too. In "
+            "Python, a SurfaceImage has only the cortex, but Run(..., seed_series=...) "
             "takes any series."
         )
 

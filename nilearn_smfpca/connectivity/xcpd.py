@@ -34,7 +34,8 @@ def frames_and_motion(
 
 
 def _n_frames(scan: Scan) -> int:
-    return next(iter(read_maps_file(scan.files[0]).parts.values())).shape[1]
+    maps = read_maps_file(scan.files[0])
+    return maps.volume.n_maps if maps.volume else next(iter(maps.parts.values())).shape[1]
 
 
 def _real_frames(scan: Scan) -> BoolArray | None:

@@ -65,6 +65,13 @@ class Mesh:
         """Number of vertices, with or without a triangle."""
         return len(self.coords)
 
+    def normals(self) -> FloatArray:
+        """Return the unit normal at each vertex, or 0 where it has none."""
+        sides, normals = self.sides(), np.zeros_like(self.coords)
+        np.add.at(normals, self.faces, np.cross(sides[:, 0], sides[:, 1])[:, None])
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        return normals / np.where(lengths > 0, lengths, 1)
+
     def sides(self) -> FloatArray:
         """Return the edge vector opposite each corner, (n_faces, 3, 3)."""
         heads, tails = np.roll(self.faces, 1, axis=1), np.roll(self.faces, -1, axis=1)

@@ -11,13 +11,15 @@ from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask, unwrap_masker
 from nilearn_smfpca.inputs.points import PointsLike
 from nilearn_smfpca.inputs.templates import standard_mesh_hint
+from nilearn_smfpca.inputs.volumes import brain_in
 from nilearn_smfpca.screening.order import ALIKE, LEAST_VERTICES, neighbour_likeness
 from nilearn_smfpca.screening.wall import ragged_rim
 
 
 def domain_of(mesh: MeshLike | None, mask: MaskLike | None, locations: PointsLike | None) -> Domain:
     """Say where the parameters expect X. A mask may bring the mesh."""
-    carried = getattr(read_mask(mask), "mesh", None)
+    values = read_mask(mask)
+    carried = getattr(values, "mesh", None)
     source = carried if mesh is None else mesh
     geometry = None if source is None else as_geometry(source)
     hint = ""
@@ -26,7 +28,9 @@ def domain_of(mesh: MeshLike | None, mask: MaskLike | None, locations: PointsLik
             " The masker given as mask has no mask yet (clone forgets a fitted one): create it as "
             "SurfaceMasker(mask_img), or fit it and wrap it in sklearn.frozen.FrozenEstimator."
         )
-    return Domain(geometry, locations, source is None, is_settled=False, hint=hint)
+    return Domain(
+        geometry, locations, source is None, is_settled=False, hint=hint, brain=brain_in(values)
+    )
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.core.data.samples import Samples, keep_rows, selection
 from nilearn_smfpca.fem.assembly import mass_matrix
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.masks import Preprocessing
@@ -30,6 +31,8 @@ class Layout:
     preprocessing: Preprocessing | None  # None if a masker's statistics could not be learnt
     points: FloatArray | None = None  # the locations that all samples share
     point_basis: sparse.csr_array | None = None  # (n_points, n_used)
+    from_volumes: bool = False
+    brain: Region | None = None  # the mask, if it was a volume
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -57,7 +60,9 @@ class Layout:
     @property
     def domain(self) -> Domain:
         """Where further samples must lie."""
-        return Domain(self.geometry, self.points, self.mesh_from_images, is_settled=True)
+        return Domain(
+            self.geometry, self.points, self.mesh_from_images, is_settled=True, brain=self.brain
+        )
 
     def samples(self, cohort: Cohort, max_distance: float | None) -> Samples:
         """Place a cohort on the fitted surface."""

@@ -79,6 +79,9 @@ def fit_cohort(
     )
     if cohort.stated_ids is not None and numbers_rows(cohort.ids):
         subjects = replace(subjects, column_ids=list(map(as_text, cohort.stated_ids)))
+    fit = replace(
+        fit, layout=replace(fit.layout, from_volumes=cohort.from_volumes, brain=domain.brain)
+    )
     return replace(fit, scores_=scores, subjects=subjects, warnings=list(map(str, notes))), notes
 
 

@@ -80,6 +80,27 @@ class Voxels:
     affine: FloatArray
 
 
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """Voxels on a grid. Those of a file are read only when they are sampled."""
+
+    data: Any  # an array or nibabel's proxy, with three axes of space and then any of maps
+    affine: FloatArray
+    doubt: str = ""  # of its orientation, worded to follow the file's name
+    # The maps of a stack share its one projection onto each mesh.
+    projections: dict[Any, AnyArray] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The grid's."""
+        return tuple(self.data.shape[:3])
+
+    @property
+    def n_maps(self) -> int:
+        """The number of maps or frames."""
+        return math.prod(self.data.shape[3:])
+
+
 @dataclass(frozen=True, repr=False)
 class Maps:
     """Arrays of (n_vertices, n_maps), keyed by ``"left"``, ``"right"`` or ``UNSIDED``."""
@@ -93,12 +114,16 @@ class Maps:
     voxels: dict[str, Voxels] = field(default_factory=dict)  # by name, as in amygdala_left
     whole_brain: bool = False  # a CIFTI file, from which a mesh may pick one hemisphere
     either_way: bool = False  # a bare 2-D array, which may be (n_maps, n_vertices)
+    volume: Volume | None = None  # in the place of parts
+    index: int | None = None  # the one map of that volume that is meant
 
     def __repr__(self) -> str:
         return f"<{self.name}>"
 
     def unstacked(self, count: int) -> "list[Maps]":
         """Split into single maps. A bare array is taken along an axis that is ``count`` long."""
+        if self.volume is not None:
+            return [replace(self, index=index) for index in range(self.volume.n_maps)]
         parts = {side: np.asarray(part) for side, part in self.parts.items()}
         if self.either_way:
             parts = {s: p.T if len(p) == count != p.shape[1] else p for s, p in parts.items()}
@@ -170,14 +195,10 @@ def is_gzipped(path: Path) -> bool:
         return stream.read(2) == b"\x1f\x8b"
 
 
-def check_not_volume(shape: Sequence[int]) -> None:
-    """Refuse three axes that are not a folded row of vertices."""
+def is_volume(shape: Sequence[int]) -> bool:
+    """Tell three axes of space from a folded row of vertices."""
     space = shape[:3]
-    if len(space) == 3 and min(space) > 1 and math.prod(space) not in _FOLDED_SIZES:
-        raise FileError(
-            f"is a volume ({' x '.join(map(str, shape))}), not surface data. Project it onto a "
-            "mesh first, with nilearn.surface.SurfaceImage.from_volume(mesh, volume)."
-        )
+    return len(space) == 3 and min(space) > 1 and math.prod(space) not in _FOLDED_SIZES
 
 
 def unfolded(values: AnyArray) -> Maps:

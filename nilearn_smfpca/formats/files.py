@@ -1,11 +1,8 @@
-"""Recognise a file by its contents, and name it in every error."""
+"""Recognise a file by its contents, and read it."""
 
-import gzip
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from nibabel import Cifti2Image, GiftiImage
@@ -20,23 +17,21 @@ from nilearn_smfpca.formats.contents import (
     Maps,
     Part,
     Triangles,
-    check_not_volume,
-    unfolded,
 )
 from nilearn_smfpca.formats.freesurfer import CURV, GEOMETRY, LABEL, MGH
 from nilearn_smfpca.formats.gifti import GIFTI
-from nilearn_smfpca.formats.nifti import NIFTI
+from nilearn_smfpca.formats.nifti import NIFTI, PAIR, read_spatial
 from nilearn_smfpca.formats.plain import NPY, TEXT
+from nilearn_smfpca.formats.streams import named, opened
 
 # The first that recognises a file reads it.
-_FORMATS = (ANNOT, LABEL, MGH, NIFTI, GIFTI, CURV, GEOMETRY, NPY, OBJ, TEXT)
-_HEAD_BYTES = 2**16
+_FORMATS = (ANNOT, LABEL, MGH, PAIR, NIFTI, GIFTI, CURV, GEOMETRY, NPY, OBJ, TEXT)
 
 
 def read_maps_file(path: PathLike) -> Maps:
     """Read per-vertex values, in the machine's byte order."""
     path = Path(path).expanduser()
-    with _opened(path) as (stream, head):
+    with opened(path) as (stream, head):
         if (found := _format_of(path, head)) is None:
             known = ", ".join(each.name for each in _FORMATS if each.read_maps)
             raise FileError(f"is not in a known format ({known}), or is empty or truncated.")
@@ -49,27 +44,26 @@ def read_maps_file(path: PathLike) -> Maps:
 
 def read_loaded(image: Any, name: str) -> Maps:
     """Read the values of an image that nibabel has loaded."""
-    with _named(name):
+    with named(name):
         if isinstance(image, GiftiImage):
             maps = gifti.maps_of(image)
         elif isinstance(image, Cifti2Image):
             maps = cifti.maps_of(image.header.matrix, np.asarray(image.dataobj))
         else:
-            check_not_volume(image.shape)
-            maps = unfolded(np.array(image.dataobj))
+            maps = read_spatial(image)
     return replace(maps, parts={s: _native(part) for s, part in maps.parts.items()}, name=name)
 
 
 def read_loaded_mesh(image: GiftiImage, name: str) -> Triangles:
     """Read the surface of an image that nibabel has loaded."""
-    with _named(name):
+    with named(name):
         return gifti.mesh_of(image)
 
 
 def read_mesh_file(path: PathLike) -> Triangles:
     """Read a surface."""
     path = Path(path).expanduser()
-    with _opened(path) as (stream, head):
+    with opened(path) as (stream, head):
         found = _format_of(path, head)
         if found is None or found.read_mesh is None:
             known = ", ".join(each.name for each in _FORMATS if each.read_mesh)
@@ -92,35 +86,3 @@ def _native(part: Part) -> Part:
 def _format_of(path: Path, head: bytes) -> Format | None:
     name = path.name.lower().removesuffix(".gz")
     return next((f for f in _FORMATS if name.endswith(f.endings) or f.has_mark(head)), None)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[tuple[IO[bytes], bytes]]:
-    """Yield the decompressed stream and its first bytes."""
-    with ExitStack() as stack:
-        stream: Any = stack.enter_context(path.open("rb"))
-        stack.enter_context(_named(path))
-        head = stream.read(_HEAD_BYTES)
-        for _ in range(2):  # an mgz file is gzipped already, and may have been again
-            stream.seek(0)
-            if head.startswith(b"\x1f\x8b"):
-                stream = stack.enter_context(gzip.open(stream))
-                head = stream.read(_HEAD_BYTES)
-        stream.seek(0)
-        yield stream, head
-
-
-@contextmanager
-def _named(name: object) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"):  # a damaged header's numbers may overflow
-            yield
-    except FileError as error:
-        raise ValueError(f"{name} {error}") from None
-    except MemoryError:
-        raise
-    except Exception as error:  # parsers signal damage with a dozen unrelated types
-        raise ValueError(
-            f"{name} is truncated or damaged, and cannot be read ({type(error).__name__}: "
-            f"{error}). Copy or download it again."
-        ) from error

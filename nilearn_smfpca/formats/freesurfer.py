@@ -15,8 +15,9 @@ from nilearn_smfpca.formats.contents import (
     Maps,
     SomeVertices,
     Triangles,
+    Volume,
     check_claim,
-    check_not_volume,
+    is_volume,
     unfolded,
 )
 from nilearn_smfpca.formats.sides import UNSIDED
@@ -29,7 +30,6 @@ def read_mgh(path: Path, stream: IO[bytes], head: bytes) -> Maps:
     """Read one map, a time series or stacked subjects."""
     *shape, code = struct.unpack(">5i", head[4:24])
     check_claim(path, shape, _MGH_ITEM_SIZES[code], _MGH_OFFSET)
-    check_not_volume(shape)
     header = MGHHeader.from_fileobj(stream)
     values = np.empty(math.prod(shape), header.get_data_dtype())
     stream.seek(_MGH_OFFSET)
@@ -37,6 +37,8 @@ def read_mgh(path: Path, stream: IO[bytes], head: bytes) -> Maps:
     for start in range(0, len(raw), _BYTES_AT_ONCE):  # decompressing at once would double it
         piece = raw[start : start + _BYTES_AT_ONCE]
         piece[:] = np.frombuffer(stream.read(len(piece)), np.uint8, len(piece))
+    if is_volume(shape):
+        return Maps({}, volume=Volume(values.reshape(shape, order="F"), header.get_affine()))
     return unfolded(values.reshape(shape, order="F"))
 
 

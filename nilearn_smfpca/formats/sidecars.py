@@ -64,3 +64,17 @@ def sidecar_value(image: Path, key: str, root: Path | None = None) -> Any:
         if value is not None:
             return value
     return None
+
+
+def brain_mask_of(image: Path) -> Path | None:
+    """Find the brain mask that a pipeline wrote beside a volume, for the same scan and space."""
+
+    def described(path: Path) -> dict[str, str]:
+        return entities_of(path, without=("desc", "echo", "part"))
+
+    if "sub" not in described(image):
+        return None
+    masks = visible(image.parent, "*_desc-brain_mask.nii*") + visible(
+        image.parent, "*_brainmask.nii*"
+    )
+    return next((path for path in masks if described(path) == described(image)), None)

@@ -15,9 +15,10 @@ from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.formats.contents import UNLABELLED, Maps
 from nilearn_smfpca.formats.records import read_lines, read_records
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED, side_of_region
+from nilearn_smfpca.formats.volumes import maps_in
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import read_maps
-from nilearn_smfpca.inputs.placing import is_one_hemisphere, parts_on
+from nilearn_smfpca.inputs.placing import is_one_hemisphere, on_geometry, parts_on
 
 LabelsLike: TypeAlias = Sequence[str] | Mapping[int, str] | pd.DataFrame | PathLike
 _Names: TypeAlias = dict[str, dict[int, str]]  # by side, then by value
@@ -29,10 +30,13 @@ _COLOUR_TABLE_LINE = re.compile(r"(\d+)\s+(\S+)(?:\s+\d+){3,4}\s*(?:#.*)?|(\d+)\
 
 
 def read_atlas(atlas: Any, labels: LabelsLike | None) -> Maps:
-    """Read an atlas and its names. What nilearn's surface atlas fetcher returns is accepted."""
+    """Read an atlas and its names. What nilearn's atlas fetchers return is accepted."""
     if isinstance(atlas, Mapping) and "map_left" in atlas:
         labels = atlas.get("labels") if labels is None else labels
         atlas = {side: atlas[f"map_{side}"] for side in SIDES}
+    elif isinstance(atlas, Mapping) and "maps" in atlas:
+        labels = atlas.get("lut", atlas.get("labels")) if labels is None else labels
+        atlas = atlas["maps"]
     maps = read_maps(atlas, "The atlas")
     if labels is None:
         return maps
@@ -43,6 +47,12 @@ def read_atlas(atlas: Any, labels: LabelsLike | None) -> Maps:
 def region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> FloatArray:
     """Return the first map, with NaN where it has no label or does not cover a hemisphere."""
     sides, values = list(maps.parts), np.full(geometry.n_vertices, np.nan)
+    if maps.volume is not None:
+        values = on_geometry(maps, geometry, is_region=True)[:, 0]
+        values = np.where(values == 0, np.nan, values)
+        if geometry.is_sided and len(geometry.parts) == 2:
+            _check_sides(maps, values, geometry.sides)
+        return values
     if not sides:
         return values
     if sides == [UNSIDED] and is_one_hemisphere(maps, geometry):
@@ -93,6 +103,8 @@ def _named(atlas: Maps, labels: Any) -> Maps:
     if not isinstance(labels, Mapping):
         labels = dict(enumerate(labels))
         arrays = [*atlas.parts.values(), *(each.values for each in atlas.voxels.values())]
+        if atlas.volume is not None:
+            arrays.append(next(maps_in(atlas.volume)))
         highest = max(np.nanmax(np.asarray(each), initial=0) for each in arrays)
         if highest >= len(labels):
             raise ValueError(

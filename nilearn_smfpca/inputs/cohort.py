@@ -5,6 +5,7 @@ and its mesh, and here they are stacked.
 """
 
 import itertools
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -14,8 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nilearn_smfpca._checks import SubjectError, about
+from nilearn_smfpca._checks import SubjectError, about, listed
 from nilearn_smfpca._typing import AnyArray, BoolArray
+from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.forms import as_matrix, subjects_in
 from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry
 from nilearn_smfpca.inputs.ids import stated_ids
@@ -23,6 +25,7 @@ from nilearn_smfpca.inputs.images import MapLike, first_file, read_maps
 from nilearn_smfpca.inputs.placing import check_same_mesh, geometry_for, on_geometry
 from nilearn_smfpca.inputs.points import PointSamples, PointsLike, as_points
 from nilearn_smfpca.inputs.table import data_columns, ids_of
+from nilearn_smfpca.inputs.volumes import Validity, projected
 
 CohortLike: TypeAlias = pd.DataFrame | MapLike | Iterable[MapLike | PointSamples]
 
@@ -38,6 +41,7 @@ class Domain:
     missing_values: float = np.nan
     is_masked: bool = False  # a masker makes a vector of a single image
     hint: str = ""  # why there may be no geometry
+    brain: Region | None = None  # the voxels of volumes that count
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Cohort:
     covariates: pd.DataFrame | None = None
     files: Sequence[str] = ()  # of subjects that have no ids
     stated_ids: pd.Index | None = None  # the index, or else a column of ids
+    from_volumes: bool = False
 
     def name(self, row: int) -> str:
         """Name a subject for a message."""
@@ -182,6 +187,8 @@ def _flattened(subjects: list[Any], names: list[str], locations: PointsLike) -> 
     for name, subject in zip(names, subjects, strict=True):
         with about(name):
             maps = read_maps(subject)
+            if maps.volume is not None:
+                raise ValueError(f"{maps.name} is a volume, which needs no locations=. Drop them.")
             rows.append(np.concatenate(list(maps.parts.values())).T)
             if rows[-1].shape[1] != n_points or (len(rows[-1]) > 1 and len(subjects) > 1):
                 raise ValueError(f"{maps.name} is not one map of {n_points} locations.")
@@ -192,7 +199,8 @@ def _from_images(
     subjects: list[Any], names: list[str], geometry: Geometry, domain: Domain
 ) -> Cohort:
     """Stack the maps. A lone element may hold all the subjects."""
-    stack, checked = np.empty(0), None
+    stack, checked, from_volumes = np.empty(0), None, False
+    validity, doubts = Validity(domain.brain, domain.missing_values), list[str]()
     for index, subject in enumerate(subjects):
         with about(names[index]):
             maps = read_maps(subject, "The map")
@@ -202,9 +210,11 @@ def _from_images(
             if domain.mesh_from_images and maps.mesh is not checked:
                 check_same_mesh(maps, geometry, with_coordinates=not domain.is_settled)
                 checked = maps.mesh
-            values = on_geometry(maps, geometry)
+            from_volumes |= maps.volume is not None
+            values = on_geometry(projected(maps, geometry, validity, doubts.append), geometry)
             if len(subjects) == 1:
-                return Cohort(values.T, geometry, None, from_images=True)
+                stack = values.T
+                break
             if values.shape[1] != 1:
                 raise ValueError(
                     f"{maps.name} holds {values.shape[1]} maps, but each subject needs one. Give "
@@ -216,4 +226,6 @@ def _from_images(
             stack = np.zeros((len(subjects), len(values)), dtype)
         stack = stack.astype(dtype, copy=False)
         stack[index] = values[:, 0]
-    return Cohort(stack, geometry, None, from_images=True)
+    if doubts:
+        warnings.warn(listed(list(dict.fromkeys(doubts)), "\n", most=3), stacklevel=6)
+    return Cohort(stack, geometry, None, from_images=True, from_volumes=from_volumes)

@@ -17,6 +17,7 @@ from nilearn_smfpca.inputs.geometry import (
 )
 from nilearn_smfpca.inputs.images import MapLike, as_pair, read_maps
 from nilearn_smfpca.inputs.templates import RESAMPLING, standard_mesh_hint
+from nilearn_smfpca.inputs.volumes import is_atlas, projected
 
 
 class LoadedImage(SurfaceImage):
@@ -27,13 +28,14 @@ class LoadedImage(SurfaceImage):
 
 
 def load_surface_image(source: MapLike, mesh: MeshLike) -> SurfaceImage:
-    """Load CIFTI-2, GIFTI or FreeSurfer data as a nilearn surface image.
+    """Load CIFTI-2, GIFTI, FreeSurfer or NIfTI data as a nilearn surface image.
 
     Parameters
     ----------
     source : path, nibabel image, or pair of them
         A CIFTI-2 dtseries, dscalar or dlabel file; one hemisphere's file in any of the
-        :doc:`formats </files>`; ``(left, right)``; or ``{"left": ..., "right": ...}``.
+        :doc:`formats </files>`; ``(left, right)``; or ``{"left": ..., "right": ...}``. A volume is
+        projected onto the mesh; if it consists of patches of whole numbers, as an atlas.
     mesh : mesh
         The surface that the data lie on, in any form that :class:`SMFPCA` accepts.
 
@@ -58,7 +60,7 @@ def load_surface_image(source: MapLike, mesh: MeshLike) -> SurfaceImage:
     """
     maps = read_maps(source)
     geometry = geometry_for(maps, as_geometry(mesh))
-    values = on_geometry(maps, geometry)
+    values = on_geometry(maps, geometry, maps.volume is not None and is_atlas(maps.volume))
     values = values[:, 0] if values.shape[1] == 1 else values
     img = LoadedImage(geometry.polymesh(), geometry.split(np.array(values)))
     img.t_r = sidecar_t_r(as_pair(source)) or maps.t_r
@@ -103,6 +105,8 @@ def parts_on(maps: Maps, geometry: Geometry, is_region: bool = False) -> dict[st
 
 def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapping[str, Part]:
     """Match values to each hemisphere. A region may cover one that the geometry lacks."""
+    if maps.volume is not None:
+        return projected(maps, geometry, as_labels=is_region).parts
     parts = maps.parts
     if not parts:
         raise ValueError(f"{maps.name} holds no left or right surface, only voxels.")

@@ -33,7 +33,7 @@ def is_template(mesh: object) -> bool:
 
 
 def template_file(name: str, kind: str, side: str) -> str:
-    """Find, or download, a file of one of nilearn's kinds: pial, infl, flat or sulc."""
+    """Find, or download, a file of one of nilearn's kinds: pial, white, infl, flat or sulc."""
     try:
         if name == FSLR:
             return _from_templateflow({"pial": "midthickness", "infl": "inflated"}[kind], side)

@@ -13,6 +13,7 @@ from nilearn_smfpca.core.extensions.replication import REPLICATES
 from nilearn_smfpca.fitting.base import SMFPCABase
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.subjects import Subjects
+from nilearn_smfpca.inputs.volumes import PROJECTED
 from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 
 CITATION = (
@@ -52,6 +53,8 @@ def methods_paragraph(
 
 
 def _preparation(fit: Fit, given: SMFPCABase) -> Iterator[str]:
+    if fit.layout.from_volumes:
+        yield PROJECTED
     if fit.subjects:
         yield _screening(fit.subjects)
     if not np.isnan(given.missing_values):

@@ -84,11 +84,7 @@ def _template(geometry: Geometry, side: str) -> str | None:
 
 def facing(mesh: Mesh, eye: FloatArray) -> FloatArray:
     """Return how squarely the surface faces the eye, from 0 to 1."""
-    sides = mesh.sides()
-    normals = np.zeros_like(mesh.coords)
-    np.add.at(normals, mesh.faces, np.cross(sides[:, 0], sides[:, 1])[:, None])
-    lengths = np.linalg.norm(normals, axis=1)
-    return np.minimum(np.abs(normals @ eye) / np.where(lengths > 0, lengths, 1), 1)
+    return np.minimum(np.abs(mesh.normals() @ eye), 1)
 
 
 def extent_of(mesh: Mesh, view: str) -> FloatArray:

@@ -1,5 +1,6 @@
 """How a folder's maps were made, in words for a paper."""
 
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from nilearn_smfpca._checks import joined
 from nilearn_smfpca.connectivity.strategies import STRATEGIES
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.formats.text import read_json
+from nilearn_smfpca.inputs.volumes import PROJECTED
 from nilearn_smfpca.storage.folder import SETTINGS, MapsFolder
 from nilearn_smfpca.storage.recipe import Recipe
 
@@ -31,6 +33,10 @@ def methods_of(folder: MapsFolder, records: Mapping[str, Mapping[str, Any]]) -> 
         sentences.append(f"{'The others' if any(denoised) else 'Time series'} {_cleaning(recipe)}.")
     is_scrubbed = "scrubbing" in recipe.confounds and min(denoised, default=1) < 1
     sentences += [*_censoring(recipe, is_scrubbed), *_amounts(records)]
+    if any(
+        re.search(r"_(bold|preproc)\.nii", str(each.get("Sources"))) for each in records.values()
+    ):
+        sentences.append(f"The runs were volumes in the space {recipe.space}. {PROJECTED}")
     if n_pooled := sum(len(record.get("sessions", [])) > 1 for record in records.values()):
         sentences.append(f"Several sessions were pooled for {n_pooled} of the subjects.")
     sentences.append(

@@ -22,6 +22,7 @@ from nilearn_smfpca.fitting.layout import Layout
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.subjects import Subjects
 from nilearn_smfpca.formats.archive import read_archive, write_archive
+from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.covariates import Coding
 from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.images import IMAGE_TYPES
@@ -70,6 +71,8 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
         "subjects": fit.subjects and _plain_subjects(fit.subjects),
         **_pick(fit.model, _MODEL),
         **_pick(layout, _LAYOUT),
+        "from_volumes": layout.from_volumes,
+        "brain": layout.brain and vars(layout.brain),
         "feature_names_in_": None if names is None else names.astype(str),
         "point_basis": None if basis is None else (basis.data, basis.indices, basis.indptr),
         "preprocessing": layout.preprocessing and _pick(layout.preprocessing, _PREPROCESSING),
@@ -143,7 +146,10 @@ def _restore(model: SMFPCA, fitted: dict[str, Any]) -> SMFPCA:
     if (names := fitted.pop("feature_names_in_")) is not None:
         model.feature_names_in_ = names.astype(object)
     basis, preprocessing = fitted.pop("point_basis"), fitted.pop("preprocessing")
+    brain = fitted.pop("brain", None)
     fitted["layout"] = Layout(
+        from_volumes=fitted.pop("from_volumes", False),
+        brain=brain and Region(**brain),
         preprocessing=preprocessing and Preprocessing(**preprocessing),
         point_basis=basis and sparse.csr_array(basis, (len(basis[2]) - 1, fitted["used"].sum())),
         **{name: fitted.pop(name) for name in _LAYOUT},

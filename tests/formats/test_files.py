@@ -118,11 +118,12 @@ def test_files_that_do_not_fit_are_named(brain, tmp_path):
             "24 maps.*right 3",
         ),
         (fine, "fine.mgh has 32492 vertices.*fsLR 32k"),
-        (tmp_path / "bold.nii.gz", "bold.nii.gz is a volume.*SurfaceImage.from_volume"),
-        (tmp_path / "T1.mgz", "T1.mgz is a volume"),
     ]:
         with pytest.raises(ValueError, match=message):
             load_surface_image(source, brain.mesh)
+    for name in ("bold.nii.gz", "T1.mgz"):
+        with pytest.warns(UserWarning, match=f"falls outside the data of .*{name}"):
+            load_surface_image(tmp_path / name, brain.mesh)
     with pytest.raises(FileNotFoundError, match="Subject 0: .*absent.mgh"):
         SMFPCA(mesh=brain.mesh).fit([tmp_path / "absent.mgh"] * 9)
 
