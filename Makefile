@@ -18,8 +18,8 @@ lint: .venv-lint/installed
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/mypy
 
-benchmark: .venv-plot/installed
-	.venv-plot/bin/python -m benchmarks $(NAMES)
+benchmark: .venv-benchmark/installed
+	.venv-benchmark/bin/python -m benchmarks $(NAMES)
 
 clean:
 	rm -rf .venv-* build dist demo_output doc/_build doc/auto_examples doc/generated

@@ -15,6 +15,7 @@ NAMES = [
     "rank",
     "associations",
     "reliability",
+    "sites",
     "real",
     "holes",
     "gain",

@@ -20,6 +20,7 @@ import pandas as pd
 
 from nilearn_smfpca import (
     SMFPCA,
+    adapt_model,
     associate_scores,
     bootstrap_components,
     datasets,
@@ -52,10 +53,10 @@ for name, values in zip(table.participant_id[:-1], maps.astype("f4"), strict=Fal
 # %%
 # The cohort, and the fit
 # -----------------------
-# Files are matched by id. The fit removes the sites' difference, leaves out who looks odd, and
-# keeps as many components as replicate between halves of the subjects. Warnings say who is gone.
+# Files are matched by id. The fit gives the sites one mean and one variance, leaves out who looks
+# odd, and keeps as many components as replicate between halves of the subjects.
 cohort = load_cohort(folder / "participants.tsv", "{participant_id}_lh.thickness.mgh")
-model = SMFPCA("auto", mesh=mesh, adjust=["site"], outliers="exclude").fit(cohort)
+model = SMFPCA("auto", mesh=mesh, adjust_scale="site", outliers="exclude").fit(cohort)
 print(model.subjects_.query("flagged").reason)
 plotting.plot_reproducibility(model)
 
@@ -79,13 +80,27 @@ regions = region_table(model, atlas, labels=["back", "middle", "front"], bootstr
 print(regions.groupby("component").head(1))
 
 # %%
-# Does each site show the same?
-# -----------------------------
-# Signs and order are arbitrary between fits, so match before comparing.
-south = SMFPCA(model.n_components_, mesh=mesh).fit(
-    cohort.query("site == 'south' and index != '017'")
+# Does it hold in another cohort?
+# -------------------------------
+# The strongest evidence is the same effect in other people. We simulate 60 more at a third site,
+# whose scanner adds an offset and spreads the values. The model learns that site, keeps its
+# components, and scores them. On the command line this is ``smfpca apply --adapt``.
+more = datasets.make_maps(
+    mesh, "bumps", n_samples=60, score_sd=(12, 7, 4), noise=0.1, random_state=1
 )
-print(match_components(south, model).cosines.round(2))
+east = pd.DataFrame(
+    {
+        "map": list(2.9 + 1.5 * more.X),
+        "site": "east",
+        "age": 50 - 0.8 * more.scores[:, 0] + random.normal(0, 8, 60),
+    }
+)
+replication = associate_scores(adapt_model(model, east), east, "age")
+print(replication[["component", "standardized", "p_corrected"]])
+
+# %%
+# A fit of its own is a second check. Signs and order are arbitrary, so match before comparing.
+print(match_components(SMFPCA(model.n_components_, mesh=mesh).fit(east), model).cosines.round(2))
 
 # %%
 # One page holds it all, with a methods paragraph.

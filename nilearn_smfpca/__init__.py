@@ -2,6 +2,7 @@
 
 from nilearn_smfpca import datasets, plotting
 from nilearn_smfpca._version import __version__
+from nilearn_smfpca.analysis.adaptation import adapt_model
 from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.bootstrap import bootstrap_components
 from nilearn_smfpca.analysis.matching import match_components
@@ -25,6 +26,7 @@ __all__ = [
     "RSFCMapper",
     "Run",
     "__version__",
+    "adapt_model",
     "alpha_grid",
     "associate_scores",
     "bootstrap_components",

@@ -26,6 +26,11 @@ def listed(items: Sequence[object], separator: str = ", ", most: int = 10) -> st
     return separator.join([*map(str, items[:most]), *rest])
 
 
+def counted(count: int, noun: str) -> str:
+    """Write "1 map" or "2 maps"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def joined(items: Iterable[object]) -> str:
     """Write "a, b and c"."""
     *first, last = map(str, items)

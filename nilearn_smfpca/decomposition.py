@@ -60,6 +60,9 @@ class SMFPCA(SMFPCABase):
     adjust : str or list of str, default=None
         Columns of the cohort table to regress out of the maps, such as the site. Their effects
         are learnt in ``fit`` and removed in ``transform`` too. Text and categories are labels.
+    adjust_scale : str, default=None
+        One column of labels, such as the site, whose levels are also brought to a common variance,
+        that of the typical level. It implies ``adjust`` for that column.
     missing_values : float, default=np.nan
         A code, such as 0, that also means not observed.
     outliers : {"warn", "exclude", "ignore"}, default="warn"
@@ -212,7 +215,8 @@ class SMFPCA(SMFPCABase):
         """Return the (n_samples, n_features) best estimates of the noise-free maps in the model.
 
         Unlike ``inverse_transform(transform(X))`` this takes the sampling noise out of the mean,
-        shrinks the scores only as far as the noise warrants, and keeps the effects of ``adjust``.
+        shrinks the scores only as far as the noise warrants, and keeps the effects of ``adjust``
+        and ``adjust_scale``.
         """
         return self._rebuild(reconstruct, X)
 

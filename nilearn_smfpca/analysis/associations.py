@@ -100,6 +100,9 @@ def associate_scores(
     removed = list(fit.adjustment.coding.levels) if fit.adjustment else []
     fixed = list(dict.fromkeys([*removed, *as_names(adjust, "adjust")]))
     table = tested_columns(cohort, variables, fixed, removed)
+    if fit.adjustment is not None:  # codes that the model took as labels are labels here too
+        labels = [name for name, levels in fit.adjustment.coding.levels.items() if levels]
+        table = table.astype(dict.fromkeys(labels, "category"))
 
     scores, is_excluded, subjects = scores_by_row(model, cohort)
     related = groups_for(fit, cohort, groups, subjects)

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.cli import fit, maps
+from nilearn_smfpca.cli import apply, fit, maps
 from nilearn_smfpca.cli.common import Voice
 
-_COMMANDS = {"maps": maps, "fit": fit}
+_COMMANDS = {"maps": maps, "fit": fit, "apply": apply}
 _USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
 

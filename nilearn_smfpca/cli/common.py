@@ -27,7 +27,7 @@ class Voice:
 
 
 def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the arguments that mean the same in both commands."""
+    """Add the arguments that mean the same in all commands."""
     add = parser.add_argument
     add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     add(
@@ -36,9 +36,14 @@ def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MESH",
         help="a name such as fsaverage5, a file, or left and right",
     )
-    add("--mask", nargs="+", metavar="FILE", help="the vertices to use: a file, or left and right")
-    add("--atlas", nargs="+", metavar="FILE", help="a parcellation: a file, or left and right")
-    add("--labels", metavar="FILE", help="the atlas's names, if it has none")
     add("--session-column", metavar="COLUMN", help="tells visits apart; default: session_id")
     add("--n-jobs", type=int, metavar="N", help="how many cores to use")
     add("--overwrite", action="store_true", help="replace other results in DIR")
+
+
+def add_region_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the mask and the atlas."""
+    add = parser.add_argument
+    add("--mask", nargs="+", metavar="FILE", help="the vertices to use: a file, or left and right")
+    add("--atlas", nargs="+", metavar="FILE", help="a parcellation: a file, or left and right")
+    add("--labels", metavar="FILE", help="the atlas's names, if it has none")

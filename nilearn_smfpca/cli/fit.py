@@ -1,6 +1,7 @@
 """Fit a cohort's maps, and write the report, the tables, the images and the model."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,12 @@ from nilearn_smfpca.analysis.bootstrap import bootstrap_components
 from nilearn_smfpca.analysis.regions import region_table
 from nilearn_smfpca.analysis.terms import factors_of
 from nilearn_smfpca.cli.cohort import COLUMNS, Inputs, add_cohort_arguments, check_tests, run_tests
-from nilearn_smfpca.cli.common import Voice, add_shared_arguments
+from nilearn_smfpca.cli.common import Voice, add_region_arguments, add_shared_arguments
 from nilearn_smfpca.cli.noise import check_noise
 from nilearn_smfpca.cli.results import results_in, write_tables
 from nilearn_smfpca.decomposition import SMFPCA
-from nilearn_smfpca.fitting.base import record_of
+from nilearn_smfpca.fitting.adjusting import covariates_of
+from nilearn_smfpca.fitting.base import adopt, record_of
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.covariates import Coding, columns_of
@@ -37,8 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Describe the command's arguments."""
     add_cohort_arguments(parser)
     add_shared_arguments(parser)
+    add_region_arguments(parser)
     add = parser.add_argument
     add("--adjust", **COLUMNS, help="regress these out of the maps")
+    add("--adjust-scale", metavar="COLUMN", help="also give its levels a common variance")
     add("--n-components", type=int, metavar="N", help="default: as many as replicate")
     add("--fwhm", type=float, metavar="MM", help="default: chosen by cross-validation")
     add("--outliers", choices=["warn", "exclude", "ignore"], default="warn", help="default: warn")
@@ -52,8 +56,10 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
         raise ValueError(f"--n-resamples must be from 2 to 100000, got {options.n_resamples}.")
     pyplot().switch_backend("agg")
     inputs = Inputs.read(options)
-    Coding.learn(columns_of(inputs.cohort, options.adjust, "--adjust"), lambda text: None)
-    check_tests(inputs, options, options.adjust)
+    columns_of(inputs.cohort, options.adjust, "--adjust")
+    removed = covariates_of(inputs.cohort, options.adjust, options.adjust_scale)
+    Coding.learn(removed, lambda text: None)
+    check_tests(inputs, options, list(removed))
     model, atlas = _model(inputs, options), one_or_pair(options.atlas, "atlas")
     if atlas is not None:
         region_values(read_atlas(atlas, options.labels), None, as_geometry(model.mesh))
@@ -61,6 +67,8 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
     with results_in(options.out, inputs.path, options.overwrite) as draft:
         print(f"Reading the maps of {len(inputs.cohort)} subjects", flush=True)
         model.fit(inputs.cohort, groups=options.groups)
+        if inputs.folder is not None:
+            adopt(model, replace(record_of(model), seed_settings=inputs.folder.recipe.portable))
         save_model(model, draft / "model")
         bootstrap = bootstrap_components(
             model, inputs.cohort, n_resamples=options.n_resamples, groups=options.groups, verbose=1
@@ -96,6 +104,7 @@ def _model(inputs: Inputs, options: argparse.Namespace) -> SMFPCA:
         mesh=as_geometry(one_or_pair(mesh, "mesh")).narrowed_to(sides).polymesh(),
         mask=one_or_pair(options.mask, "mask"),
         adjust=options.adjust,
+        adjust_scale=options.adjust_scale,
         missing_values=options.missing_values,
         outliers=options.outliers,
         fwhm=options.fwhm,

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from nilearn_smfpca._checks import check_positive
-from nilearn_smfpca.cli.common import Voice, add_shared_arguments
+from nilearn_smfpca.cli.common import Voice, add_region_arguments, add_shared_arguments
 from nilearn_smfpca.connectivity.scans import derivatives_root, spaces_in
 from nilearn_smfpca.connectivity.strategies import STRATEGIES
 from nilearn_smfpca.formats.text import read_json
@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--hemi", choices=["left", "right", "both"], help="the seed's side")
     add("--radius", type=float, metavar="MM", help="around a vertex or a coordinate")
     add_shared_arguments(parser)
+    add_region_arguments(parser)
     add("--task", default="rest", help="default: rest")
     add("--space", help="default: fsaverage5, or else fsLR, or else MNI. The mesh follows it")
     entities = "other entities, as in ses=1, or run=1,2 for either"

@@ -11,6 +11,7 @@ _PYTHON_ONLY = re.compile(r" ?In Python,.*?\.(?= [A-Z]|$)", re.MULTILINE)
 _IDIOMS = {
     "use .astype('category')": "name the column in --categorical",
     ".astype(float) confirms it": "a decimal point, as in 3.0, confirms it",
+    "adapt_model": "--adapt",
     "cv=5 folds": "Five folds",
     "subjects_": "subjects.tsv",
     "n_components='auto'": "Choosing the number of components",

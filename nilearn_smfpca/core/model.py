@@ -22,6 +22,12 @@ class Model:
     # The same at the training points, if all samples share them and they are not vertices.
     point_offsets: FloatArray | None
 
+    def offsets_at(self, samples: Samples) -> FloatArray:
+        """Return the offsets at some samples' points."""
+        if samples.share_points and self.point_offsets is not None:
+            return self.point_offsets
+        return np.asarray(samples.basis @ self.offsets.T).T
+
 
 class Scored(NamedTuple):
     """Each sample's scores, squared error of reconstruction, and number of observations."""
@@ -41,9 +47,7 @@ def score_samples(
 ) -> Scored:
     """Score each sample alone. The errors are 0 unless they are asked for."""
     values = (samples.basis @ model.functions.T).T
-    offsets = model.point_offsets if samples.share_points else None
-    if offsets is None:
-        offsets = (samples.basis @ model.offsets.T).T
+    offsets = model.offsets_at(samples)
     mean, removed = offsets[0], offsets[1:]
 
     def score_block(rows: slice) -> Scored:

@@ -31,6 +31,7 @@ class SMFPCABase(TransformerMixin, BaseEstimator):
         mask: MaskLike | None = None,
         locations: PointsLike | None = None,
         adjust: str | Sequence[str] | None = None,
+        adjust_scale: str | None = None,
         missing_values: float = np.nan,
         outliers: str = "warn",
         alpha: ArrayLike | None = None,
@@ -53,6 +54,7 @@ class SMFPCABase(TransformerMixin, BaseEstimator):
         self.mask = mask
         self.locations = locations
         self.adjust = adjust
+        self.adjust_scale = adjust_scale
         self.missing_values = missing_values
         self.outliers = outliers
         self.alpha = alpha

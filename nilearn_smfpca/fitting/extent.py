@@ -1,7 +1,7 @@
 """Where on the mesh the training maps lie, and whether they seem to."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,10 +63,9 @@ class Extent:
             columns = _array_features(cohort.values.shape[1], inside, domain.hint)
         rim = np.zeros_like(inside)
         if cohort.points is None:
-            mesh = geometry.joined.restrict(columns)
-            edges = mesh.faces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+            edges = _edges(geometry, columns)
             rim[columns] = _rim(np.asarray(cohort.values), edges, inside[columns], warn)
-            _check_order(np.asarray(cohort.values), edges, inside & ~rim, columns, geometry, warn)
+            check_order(replace(cohort, geometry=geometry), inside & ~rim, columns, warn)
         return cls(geometry, inside, columns, mask is not None, domain.mesh_from_images, rim)
 
 
@@ -83,14 +82,16 @@ def _rim(
     return rim
 
 
-def _check_order(
-    values: AnyArray,
-    edges: IntArray,
-    inside: BoolArray,
-    columns: BoolArray,
-    geometry: Geometry,
-    warn: Callable[[str], None],
+def _edges(geometry: Geometry, columns: BoolArray) -> IntArray:
+    return geometry.joined.restrict(columns).faces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+
+
+def check_order(
+    cohort: Cohort, inside: BoolArray, columns: BoolArray, warn: Callable[[str], None]
 ) -> None:
+    """Warn if the maps seem to be numbered otherwise than the mesh."""
+    geometry, values = cohort.geometry, np.asarray(cohort.values)
+    edges = _edges(geometry, columns)
     found = []
     for side, mesh in geometry.parts.items():
         if mesh.n_vertices >= LEAST_VERTICES:

@@ -11,7 +11,7 @@ from nilearn_smfpca.core.extensions.rebuilding.mean import denoised_mean
 from nilearn_smfpca.core.extensions.rebuilding.points import MOST_KRIGED, Kriging, smoothed
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.record import Fit
-from nilearn_smfpca.fitting.scoring import adjusted, design_of
+from nilearn_smfpca.fitting.scoring import design_of, samples_of, scales_of
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.runtime.threads import parallel_map
 
@@ -19,8 +19,7 @@ from nilearn_smfpca.runtime.threads import parallel_map
 def reconstruct(fit: Fit, cohort: Cohort, max_distance: float | None) -> FloatArray:
     """Estimate each noise-free map, from a denoised mean and the best predictors of the scores."""
     leftover, functions, mean = _leftover(fit), fit.model.functions, fit.model.offsets[0]
-    design = design_of(fit, cohort)
-    samples = adjusted(fit, fit.layout.samples(cohort, max_distance), design)
+    samples = samples_of(fit, cohort, max_distance)
     if leftover.mixtures is not None:  # otherwise the mean is a smooth estimate already
         noise = leftover.mixtures.astype(float) / np.sqrt(fit.included.sum())
         mean = denoised_mean(Surface.of(fit.layout.mesh), mean, functions, noise)
@@ -30,16 +29,15 @@ def reconstruct(fit: Fit, cohort: Cohort, max_distance: float | None) -> FloatAr
         return best_predictors(*samples.centred(at_points, rows), values, leftover)
 
     scores = np.vstack(parallel_map(block, row_blocks(samples.values)))
-    return _as_features(fit, mean + scores @ functions, design)
+    return _as_features(fit, mean + scores @ functions, cohort)
 
 
 def impute(fit: Fit, cohort: Cohort, max_distance: float | None) -> FloatArray:
     """Add each subject's own residual, continued into its holes, to its part within the model."""
-    design, layout = design_of(fit, cohort), fit.layout
-    samples = adjusted(fit, layout.samples(cohort, max_distance), design)
+    samples, layout = samples_of(fit, cohort, max_distance), fit.layout
     on_vertices = cohort.points is None and _leftover(fit).mixtures is not None
     maps = _as_features(
-        fit, (_from_vertices if on_vertices else _from_points)(fit, samples), design
+        fit, (_from_vertices if on_vertices else _from_points)(fit, samples), cohort
     )
     if cohort.points is not None:
         return maps
@@ -90,9 +88,12 @@ def _from_points(fit: Fit, samples: Samples) -> FloatArray:
     return np.array(parallel_map(one, range(samples.values.shape[0])))
 
 
-def _as_features(fit: Fit, maps: FloatArray, design: FloatArray | None) -> FloatArray:
+def _as_features(fit: Fit, maps: FloatArray, cohort: Cohort) -> FloatArray:
     """Put back the covariates' effects, and the constants of the vertices that were cut out."""
-    if fit.adjustment is not None and design is not None:
+    if (scaling := scales_of(fit, cohort)) is not None:
+        (levels, scales), mean = scaling, fit.model.offsets[0]
+        maps = mean + (maps - mean) * scales[levels]
+    if fit.adjustment is not None and (design := design_of(fit, cohort)) is not None:
         maps += design @ fit.adjustment.effects
     is_used = fit.layout.used[fit.layout.features]
     if is_used.all() and maps.shape[1] == len(is_used):

@@ -1,6 +1,6 @@
 """The frozen record of a fit, which saving, the analyses and the plots receive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,9 @@ class Fit:
     reproducibility: FloatArray | None = None
     adjustment: Adjustment | None = None
     subjects: Subjects | None = None
+    # Nor has format 2 these.
+    seed_settings: dict[str, str] | None = None  # of the maps, if ``smfpca maps`` made them
+    adapted: list[str] = field(default_factory=list)  # the levels that were learnt later
 
     @property
     def names(self) -> list[str]:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.data.samples import Samples
 from nilearn_smfpca.core.extensions.adjustment import without_effects
+from nilearn_smfpca.core.extensions.scaling import divided
 from nilearn_smfpca.core.model import Scored, score_samples
 from nilearn_smfpca.fitting.base import SMFPCABase
 from nilearn_smfpca.fitting.record import Fit
@@ -25,10 +26,18 @@ def design_of(fit: Fit, cohort: Cohort, is_lenient: bool = False) -> FloatArray 
     return design
 
 
-def adjusted(fit: Fit, samples: Samples, design: FloatArray | None) -> Samples:
-    """Remove the covariates' effects, if the fit has any."""
-    if fit.adjustment is None or design is None:
-        return samples
+def scales_of(fit: Fit, cohort: Cohort) -> tuple[IntArray, FloatArray] | None:
+    """Return each subject's level and the levels' scales, if the fit has any. The last row is 1."""
+    if fit.adjustment is None or (scaling := fit.adjustment.scaling) is None:
+        return None
+    table = columns_of(cohort.covariates, [scaling.column], "adjust_scale")
+    scales = np.vstack([scaling.scales, np.ones_like(scaling.scales[0])])
+    return fit.adjustment.coding.codes(table, scaling.column), scales
+
+
+def without_covariates(fit: Fit, samples: Samples, design: FloatArray) -> Samples:
+    """Remove the covariates' effects on the mean."""
+    assert fit.adjustment is not None
     effects = fit.adjustment.point_effects if samples.share_points else None
     if effects is None:
         effects = (samples.basis @ fit.adjustment.effects.T).T
@@ -40,7 +49,11 @@ def samples_of(
 ) -> Samples:
     """Place a cohort on the fitted surface, and adjust it."""
     samples = fit.layout.samples(cohort, max_distance)
-    return adjusted(fit, samples, design_of(fit, cohort, is_lenient))
+    if (design := design_of(fit, cohort, is_lenient)) is not None:
+        samples = without_covariates(fit, samples, design)
+    if (scaling := scales_of(fit, cohort)) is not None:
+        samples = divided(samples, *scaling, fit.model.offsets_at(samples)[0])
+    return samples
 
 
 def score_cohort(

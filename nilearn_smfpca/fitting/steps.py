@@ -13,6 +13,7 @@ from nilearn_smfpca.core.decompose import Component, Decomposition, decompose
 from nilearn_smfpca.core.extensions.rebuilding.leftover import describe
 from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.fitting.adjusting import adjusted_columns, covariates_of
 from nilearn_smfpca.fitting.base import SMFPCABase
 from nilearn_smfpca.fitting.diagnostics import diagnose
 from nilearn_smfpca.fitting.extent import Extent
@@ -22,7 +23,6 @@ from nilearn_smfpca.fitting.settings import check_groups, settings_of
 from nilearn_smfpca.fitting.subjects import Subjects, odd_subjects, shares_of, warning_about
 from nilearn_smfpca.fitting.training import Training, set_up
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
-from nilearn_smfpca.inputs.covariates import as_names, columns_of
 from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.ids import as_text, numbers_rows
 from nilearn_smfpca.inputs.table import ABSENT
@@ -40,13 +40,14 @@ def fit_cohort(
         raise ValueError(f"SMFPCA needs at least 2 samples, got {len(cohort.ids)} sample.")
     with cohort.naming_subjects():
         check_groups(groups)
-    if adjust := as_names(given.adjust, "adjust"):
-        columns_of(cohort.covariates, adjust, "adjust")
+    covariates = None
+    if adjusted_columns(given.adjust, given.adjust_scale):
+        covariates = covariates_of(cohort.covariates, given.adjust, given.adjust_scale)
     doubts: list[str] = []
     extent, log = Extent.of(cohort, domain, given.mask, doubts.append), _logger(given.verbose)
     with threads(count_threads(given.n_jobs)):
         reasons = odd_subjects(
-            cohort, extent.geometry, extent.columns, extent.inside & ~extent.rim, adjust
+            cohort, extent.geometry, extent.columns, extent.inside & ~extent.rim, covariates
         )
     labels = None if groups is None else groups.numbers
     excludes = given.outliers == "exclude"

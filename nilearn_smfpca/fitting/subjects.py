@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.inputs.cohort import Cohort
-from nilearn_smfpca.inputs.covariates import columns_of, is_numeric
+from nilearn_smfpca.inputs.covariates import is_numeric
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.ids import numbers_rows, people_of
@@ -47,7 +47,11 @@ def shares_of(scores: FloatArray, included: BoolArray) -> FloatArray:
 
 
 def odd_subjects(
-    cohort: Cohort, geometry: Geometry, columns: BoolArray, inside: BoolArray, adjust: list[str]
+    cohort: Cohort,
+    geometry: Geometry,
+    columns: BoolArray,
+    inside: BoolArray,
+    adjust: pd.DataFrame | None,
 ) -> list[str]:
     """Give each subject's reason, or "". ``columns`` marks the vertices that X has."""
     if isinstance(cohort.values, sparse.csr_array):
@@ -96,9 +100,9 @@ def _places(cohort: Cohort, geometry: Geometry, columns: BoolArray, inside: Bool
     return Places(inside[columns], neighbours, int(halves[0].sum()) * (len(halves) - 1))
 
 
-def _strata(cohort: Cohort, adjust: list[str]) -> AnyArray:
+def _strata(cohort: Cohort, adjust: pd.DataFrame | None) -> AnyArray:
     """Group by site, or by whichever categories are adjusted for, since those may differ."""
-    table = columns_of(cohort.covariates, adjust, "adjust") if adjust else pd.DataFrame()
+    table = pd.DataFrame() if adjust is None else adjust
     names = [name for name in table if not is_numeric(table[name]) or table[name].nunique() < 3]
     if not names:
         return np.zeros(len(cohort.ids), dtype=int)

@@ -1,7 +1,7 @@
 """Learn from the training cohort which part of the surface is fitted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,13 +15,21 @@ from nilearn_smfpca.core.extensions.adjustment import (
     regress_by_point,
     regress_smoothly,
 )
+from nilearn_smfpca.core.extensions.scaling import divided, learn_scales, level_sizes, typical_level
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.fitting.adjusting import Adjustment
+from nilearn_smfpca.fitting.adjusting import (
+    Adjustment,
+    Scaling,
+    adjusted_columns,
+    compare_levels,
+    covariates_of,
+)
 from nilearn_smfpca.fitting.base import SMFPCABase
 from nilearn_smfpca.fitting.extent import Extent
 from nilearn_smfpca.fitting.layout import Layout, restrict_basis
+from nilearn_smfpca.formats.cells import find_heading
 from nilearn_smfpca.inputs.cohort import Cohort
-from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of
+from nilearn_smfpca.inputs.covariates import Coding
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.masks import MaskLike, Preprocessing, unwrap_masker
 from nilearn_smfpca.inputs.points import as_points, project
@@ -44,36 +52,66 @@ def set_up(
     """Apply a masker's settings, regress out the covariates, and cut out what does not vary."""
     _check_welded(extent.geometry, warn)
     values, preprocessing = _preprocessed(cohort, extent, given.mask)
-    coding = None
-    by_point: FloatArray = np.zeros((1, values.shape[1]))
-    if adjust := as_names(given.adjust, "adjust"):
-        table = columns_of(cohort.covariates, adjust, "adjust")
-        coding = Coding.learn(table, warn)
-        design = coding.design(table)
-        if isinstance(values, np.ndarray):
-            values, by_point = regress_by_point(values, design)
+    if not adjusted_columns(given.adjust, given.adjust_scale):
+        return _laid_out(values, np.zeros(1), cohort, extent, preprocessing, given, warn)
 
-    columns = Columns.of(values)
+    table = covariates_of(cohort.covariates, given.adjust, given.adjust_scale)
+    coding = Coding.learn(table, warn)
+    design, raw = coding.design(table), values if isinstance(values, np.ndarray) else None
+    by_point: FloatArray = np.zeros((1, 1))
+    if raw is not None:
+        values, by_point = regress_by_point(raw, design)
+    training = _laid_out(values, by_point[0], cohort, extent, preprocessing, given, warn)
+    problem, layout = training.problem, training.layout
+    if raw is None:
+        values, functions = regress_smoothly(problem.samples, design, problem.surface)
+        problem = problem.with_values(values)
+
+    scaling = None
+    if given.adjust_scale is None:
+        compare_levels(raw, problem.samples, coding, table, warn)
+    else:
+        column = str(find_heading(given.adjust_scale, table.columns))
+        levels = coding.codes(table, column)
+        sizes = np.ones(levels.max() + 1)
+        if raw is not None:  # a wide level must not decide the other covariates' effects
+            means_only = regress_by_point(raw, coding.blocks(table)[column])[0]
+            sizes = level_sizes(Samples(means_only, problem.samples.basis), levels)[0]
+            sizes = np.where(sizes > 0, sizes, sizes[typical_level(sizes, levels)] or 1)
+            values, by_point = regress_by_point(raw, design, sizes[levels] ** -0.5)
+        scaling = Scaling(column, *learn_scales(problem.with_values(values), levels, sizes))
+        remaining = scaling.scales / np.sqrt(sizes)[:, None]
+        residuals = Samples(values, problem.samples.basis)
+        problem = problem.with_values(
+            divided(residuals, levels, remaining, np.zeros(values.shape[1])).values
+        )
+
+    if raw is not None:
+        functions = onto_vertices(by_point, problem.regression(), problem.samples.on_vertices)
+    are_shared = layout.points is not None and not problem.samples.on_vertices
+    adjustment = Adjustment(coding, functions[1:], by_point[1:] if are_shared else None, scaling)
+    mean = Mean(by_point[0], functions[0], np.inf)
+    return replace(training, problem=problem, adjustment=adjustment, mean=mean)
+
+
+def _laid_out(
+    values: Values,
+    removed_mean: FloatArray,
+    cohort: Cohort,
+    extent: Extent,
+    preprocessing: Preprocessing | None,
+    given: SMFPCABase,
+    warn: Callable[[str], None],
+) -> Training:
+    columns, constants = Columns.of(values), np.zeros(len(extent.inside))
     if cohort.points is None:
         layout, basis = _on_vertices(columns, extent, cohort.from_images, preprocessing, warn)
-        constants = np.zeros(len(extent.inside))
-        constants[extent.columns] = (columns.mean + by_point[0]) * columns.constant
+        constants[extent.columns] = (columns.mean + removed_mean) * columns.constant
         constants = (constants * extent.inside)[layout.features]
     else:
         layout, basis = _at_points(columns, cohort, extent, given.max_distance, warn)
-        constants = np.zeros(len(extent.inside))
     problem = Problem(Surface.of(layout.mesh), Samples(values, basis), columns)
-    if coding is None:
-        return Training(layout, problem, constants)
-
-    if isinstance(values, np.ndarray):
-        functions = onto_vertices(by_point, problem.regression(), problem.samples.on_vertices)
-    else:
-        values, functions = regress_smoothly(problem.samples, design, problem.surface)
-        problem = Problem(problem.surface, Samples(values, basis), Columns.of(values))
-    are_shared = layout.points is not None and not problem.samples.on_vertices
-    adjustment = Adjustment(coding, functions[1:], by_point[1:] if are_shared else None)
-    return Training(layout, problem, constants, adjustment, Mean(by_point[0], functions[0], np.inf))
+    return Training(layout, problem, constants)
 
 
 def _preprocessed(

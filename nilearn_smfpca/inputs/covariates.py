@@ -1,6 +1,7 @@
 """Turn columns of a cohort table into a design matrix."""
 
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import listed
-from nilearn_smfpca._typing import AnyArray, FloatArray
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.formats.cells import find_heading, plain
 from nilearn_smfpca.formats.numerals import readings
 from nilearn_smfpca.inputs.ids import as_text
@@ -66,6 +67,27 @@ class Coding:
         parts = np.split(self.design(table), np.cumsum(widths)[:-1], axis=1)
         return dict(zip(self.levels, parts, strict=True))
 
+    def codes(self, table: pd.DataFrame, name: str) -> IntArray:
+        """Return the place of each subject's label among a column's levels, or -1."""
+        levels = self.levels[name] or []
+        return np.asarray(pd.Index(levels).get_indexer(_as_levels(table[name], levels)))
+
+    def with_levels_of(self, table: pd.DataFrame) -> tuple["Coding", BoolArray]:
+        """Add the unseen levels, after the known ones. Also mark the design's new columns."""
+        levels, is_new = dict(self.levels), []
+        for name, known in self.levels.items():
+            if known is None:
+                is_new.append(False)
+                continue
+            _check_complete(table[name])
+            unseen = _as_text(table[name])[self.codes(table, name) < 0].tolist()
+            added = sorted(set(usual_spellings(unseen, warnings.warn).values()))
+            levels[name] = [*known, *added]
+            is_new += [level in added for level in [*known[1:], *added]]
+        means = np.zeros(len(is_new))
+        means[~np.array(is_new)] = self.means
+        return Coding(levels, means), np.array(is_new)
+
     def knows(self, table: pd.DataFrame) -> AnyArray:
         """Mark the subjects whose values can all be coded."""
         known = table[list(self.levels)].notna().all(axis=1).to_numpy().copy()
@@ -74,7 +96,7 @@ class Coding:
         return known
 
 
-def as_names(columns: str | Sequence[str] | None, what: str) -> list[str]:
+def as_names(columns: object, what: str) -> list[str]:
     """Accept one column's name or several."""
     if columns is None:
         return []
@@ -179,8 +201,9 @@ def _coded(column: pd.Series, levels: list[str] | None) -> FloatArray:
     if (unseen := ~np.isin(text, levels)).any():
         raise ValueError(
             f"Subject {column.index[unseen][0]} has {column.name}={str(text[unseen][0])!r}, a "
-            f"level that was not seen in fit ({listed(levels)}), so its effect is unknown. Fit on "
-            "subjects of every level, and stratify any folds by it."
+            f"level that was not seen in fit ({listed(levels)}), so its effect is unknown. Learn "
+            "it from these subjects with adapt_model. In Python, you can also fit on subjects of "
+            "every level, and stratify any folds by it."
         )
     return (text[:, None] == np.array(levels[1:], dtype=str)).astype(float)
 

@@ -46,7 +46,7 @@ def methods_paragraph(
             "component, excluded zero."
         )
     if effects is not None:
-        sentences.append(_associations(effects))
+        sentences.append(describe_tests(effects))
     if has_regions:
         sentences.append("Regions were ranked by their share of each component's squared L2 norm.")
     return " ".join(sentences)
@@ -66,6 +66,11 @@ def _preparation(fit: Fit, given: SMFPCABase) -> Iterator[str]:
     if fit.adjustment:
         yield (
             f"The effects of {joined(fit.adjustment.coding.levels)} were regressed out of the maps."
+        )
+    if fit.adjustment and (scaling := fit.adjustment.scaling):
+        yield (
+            f"The levels of {scaling.column} were also brought to a common variance, by a smooth "
+            "function on the surface that was shrunk according to its sampling error."
         )
 
 
@@ -136,7 +141,7 @@ def _decomposition(fit: Fit, given: SMFPCABase) -> Iterator[str]:
     )
 
 
-def _associations(effects: pd.DataFrame) -> str:
+def describe_tests(effects: pd.DataFrame) -> str:
     """Use what associate_scores noted on its table, if that is still there."""
     others, count = effects.attrs.get("adjust"), effects.attrs.get("n_permutations")
     text = f"Scores were regressed on {joined(effects.variable.unique())}"

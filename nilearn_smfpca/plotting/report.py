@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import os
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from importlib import resources
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 from nilearn.reporting import HTMLReport
@@ -31,6 +26,7 @@ from nilearn_smfpca.plotting.charts import (
 )
 from nilearn_smfpca.plotting.common import pyplot, width_text
 from nilearn_smfpca.plotting.methods import CITATION, RELIABILITY, methods_paragraph
+from nilearn_smfpca.plotting.page import embedded, render
 from nilearn_smfpca.plotting.scores import plot_quality, plot_scores
 from nilearn_smfpca.plotting.surfaces import plot_components, plot_map
 from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
@@ -60,16 +56,6 @@ _EFFECT_COLUMNS = {
     "n": ("n", ""),
     "n_missing": ("Lacking a value", ""),
 }
-_PAGE = """<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><title>{{ title }}</title>
-<meta name="viewport" content="width=device-width, initial-scale=1"></head>
-<body>{{ body | default("") | safe }}</body></html>"""
-
-
-class _Report(HTMLReport):
-    def save_as_html(self, file_name: str | Path) -> None:
-        """Write the page itself, which nilearn would wrap in a frame of fixed size."""
-        Path(file_name).write_text(self.get_standalone(), encoding="utf-8")
 
 
 @dataclass(frozen=True)
@@ -102,11 +88,9 @@ def make_report(study: Study, title: str | None, methods: str | None) -> HTMLRep
     )
     if study.noise.halves is not None or study.noise.visits is not None:
         ours += f" {RELIABILITY}"
-    title = title or "SM-FPCA report"
-    templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    body = templates.from_string(source).render(
-        title=title,
+    return render(
+        "report.html",
+        title or "SM-FPCA report",
         fit=fit,
         least_screened=LEAST_SUBJECTS,
         flagged=_flagged(fit),
@@ -114,15 +98,13 @@ def make_report(study: Study, title: str | None, methods: str | None) -> HTMLRep
         noise=study.noise,
         reliability=_reliability(study.noise, fit),
         verdict=_verdict(fit),
-        summary=[each["summary"] for each in components],
+        overview=[each["summary"] for each in components],
         components=components,
         smoothing=[
             {"Component": rank, "FWHM": width_text(fit, width), "alpha": f"{alpha:.3g}"}
             for rank, (width, alpha) in enumerate(zip(fit.fwhm_, fit.alpha_, strict=True), start=1)
         ],
-        figures=defaultdict(
-            str, {name: _embedded(figure) for name, figure in _figures(study, fit)}
-        ),
+        figures=defaultdict(str, {name: embedded(figure) for name, figure in _figures(study, fit)}),
         settings=[
             {"Parameter": name, "Value": _brief(value)}
             for name, value in given.get_params(deep=False).items()
@@ -130,7 +112,6 @@ def make_report(study: Study, title: str | None, methods: str | None) -> HTMLRep
         methods=f"{methods or ''} {ours}".strip(),
         citation=CITATION,
     )
-    return _Report(templates.from_string(_PAGE), body, {"title": title}).resize(1100, 900)
 
 
 def _check_table(table: object, name: str, source: str, column: str, fit: Fit) -> None:
@@ -219,7 +200,7 @@ def _component(study: Study, fit: Fit, index: int) -> dict[str, Any]:
         doubts.append(f"it follows {joined(causes)}")
     image = ""
     if index < _MAX_DRAWN:
-        image = _embedded(
+        image = embedded(
             plot_components(study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap)
         )
     return {
@@ -265,13 +246,6 @@ def _figures(study: Study, fit: Fit) -> Iterator[tuple[str, Figure]]:
         )
         label = f"Local FWHM ({fit.layout.geometry.origin.unit or 'mesh units'})"
         yield "local", plot_map(widths, mask=mask, title=titles, label=label)
-
-
-def _embedded(figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
-    pyplot().close(figure)
-    return base64.b64encode(image.getvalue()).decode()
 
 
 def _brief(value: Any) -> str:

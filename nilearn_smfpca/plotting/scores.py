@@ -12,15 +12,15 @@ from nilearn_smfpca._typing import FloatArray, PathLike
 from nilearn_smfpca.fitting.base import SMFPCABase, record_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.inputs import CohortLike
-from nilearn_smfpca.inputs.covariates import is_numeric
 from nilearn_smfpca.inputs.table import in_order_of, per_subject
 from nilearn_smfpca.plotting.common import Components, chosen, finish, literal, subplots
+from nilearn_smfpca.plotting.scatter import draw_against, is_continuous
 
 if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-_MAX_WHOLE_NUMBER_CLASSES, _MAX_LABELLED = 5, 20
+_MAX_LABELLED = 20
 
 
 def plot_scores(
@@ -80,7 +80,7 @@ def plot_scores(
     name, known = literal(values.name or "", 20), values.notna().to_numpy()
     if not known.all():
         axes.scatter(x[~known], y[~known], s=22, color="0.75")
-    if _is_continuous(values):
+    if is_continuous(values):
         colours = values[known].to_numpy(float)
         dots = axes.scatter(x[known], y[known], c=colours, s=22, cmap=cmap, vmin=vmin, vmax=vmax)
         figure.colorbar(dots, label=name)
@@ -131,7 +131,8 @@ def plot_association(
     if values[fit.included].nunique() < 2:
         raise ValueError("covariate must take at least two values among the analysed subjects.")
     figure, (axes,) = subplots(1, (4.2, 3.4), title)
-    x, y = _draw_association(axes, fit, values, index), fit.scores_[:, index]
+    y = fit.scores_[:, index]
+    x = draw_against(axes, values, np.where(fit.included, y, np.nan))
     _label_flagged(axes, fit, x, y)
     axes.set(xlabel=literal(values.name or "Covariate", 45), ylabel=_score_label(fit, index))
     return finish(figure, output_file, dpi)
@@ -144,30 +145,11 @@ def plot_quality(fit: Fit, quality: pd.DataFrame, indices: list[int]) -> Figure:
     n_columns = len(quality.columns) * 2 if len(quality.columns) > 1 else 3
     figure, panels = subplots(len(pairs), (2.6, 2.2), None, n_columns)
     for axes, (index, name) in zip(panels, pairs, strict=True):
-        _draw_association(axes, fit, _covariate(quality[name], fit, len(fit.scores_)), index)
+        values = _covariate(quality[name], fit, len(fit.scores_))
+        draw_against(axes, values, np.where(fit.included, fit.scores_[:, index], np.nan))
         axes.set(xlabel=labels[name], ylabel=fit.names[index])
         axes.xaxis.label.set_size(9)
     return figure
-
-
-def _draw_association(axes: Any, fit: Fit, values: pd.Series, index: int) -> FloatArray:
-    """Draw the scores with a line or each class's mean, and return the subjects' places."""
-    y, shown = fit.scores_[:, index], fit.included & values.notna().to_numpy()
-    x = np.full(len(y), np.nan)
-    if _is_continuous(values):
-        x[shown] = values[shown].to_numpy(float)
-        ends = np.array([x[shown].min(), x[shown].max()])
-        axes.plot(ends, np.polyval(np.polyfit(x[shown], y[shown], 1), ends), color="0.2")
-    else:
-        codes, classes = pd.factorize(values[shown], sort=True)
-        x[shown] = codes + np.random.default_rng(0).uniform(-0.15, 0.15, len(codes))
-        places = np.arange(len(classes))
-        axes.hlines(
-            np.bincount(codes, y[shown]) / np.bincount(codes), places - 0.3, places + 0.3, "0.2"
-        )
-        axes.set_xticks(places, [literal(each, 12) for each in classes])
-    axes.scatter(x[shown], y[shown], s=18, alpha=0.8)
-    return x
 
 
 def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
@@ -186,12 +168,6 @@ def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
     if isinstance(covariate, pd.Series):
         return pd.Series(values, name=covariate.name, dtype=covariate.dtype)
     return pd.Series(covariate)
-
-
-def _is_continuous(values: pd.Series) -> bool:
-    if not is_numeric(values):
-        return False
-    return bool(values.nunique() > _MAX_WHOLE_NUMBER_CLASSES or (values.dropna() % 1).any())
 
 
 def _score_label(fit: Fit, index: int) -> str:

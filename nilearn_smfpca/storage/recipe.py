@@ -60,6 +60,20 @@ class Recipe:
         return list(filter(os.path.isfile, words))
 
     @property
+    def portable(self) -> dict[str, str]:
+        """What shapes a map's values besides the mesh, in words that hold on any machine."""
+        settings = {}
+        for name, value in asdict(self).items():
+            if name not in ("mesh", "labels", "filters", "by_session", "min_minutes", "halves"):
+                words = value if isinstance(value, list) else [value]
+                settings[name] = " ".join(sorted(os.path.basename(str(each)) for each in words))
+        if self.radius is not None:  # the order of coordinates matters
+            settings["seed"] = " ".join(
+                f"{float(each):g}" if _is_number(each) else each for each in self.seed
+            )
+        return settings
+
+    @property
     def wanted(self) -> Wanted:
         """The entities that runs must have."""
         return wanted_entities(self.task, self.space, self.filters)
@@ -98,8 +112,12 @@ class Recipe:
     def _seed(self) -> Any:
         if all(map(os.path.isfile, self.seed)):
             return one_or_pair(self.seed, "seed")
-        are_numbers = all(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", each) for each in self.seed)
+        are_numbers = all(map(_is_number, self.seed))
         if self.radius is not None and len(self.seed) == 3 and are_numbers:
             return tuple(map(float, self.seed))
         regions = [int(each) if re.fullmatch(r"-?\d+", each) else each for each in self.seed]
         return regions[0] if len(regions) == 1 else regions
+
+
+def _is_number(word: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", word))

@@ -5,6 +5,7 @@ needs a new format version with a migration from each older one.
 """
 
 import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ from sklearn.utils import Bunch
 
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.core.extensions.rebuilding.leftover import Leftover
+from nilearn_smfpca.core.extensions.scaling import Spread
 from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.decomposition import SMFPCA
-from nilearn_smfpca.fitting.adjusting import Adjustment
+from nilearn_smfpca.fitting.adjusting import Adjustment, Scaling
 from nilearn_smfpca.fitting.base import adopt, record_of
 from nilearn_smfpca.fitting.layout import Layout
 from nilearn_smfpca.fitting.record import Fit
@@ -65,8 +67,7 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
     basis, names = layout.point_basis, getattr(model, "feature_names_in_", None)
     fitted = {
         **{name: value for name, value in vars(fit).items() if name not in ("layout", "model")},
-        "adjustment": fit.adjustment
-        and {**vars(fit.adjustment), "coding": vars(fit.adjustment.coding)},
+        "adjustment": fit.adjustment and asdict(fit.adjustment),
         "leftover": fit.leftover and vars(fit.leftover),
         "subjects": fit.subjects and _plain_subjects(fit.subjects),
         **_pick(fit.model, _MODEL),
@@ -161,6 +162,8 @@ def _restore(model: SMFPCA, fitted: dict[str, Any]) -> SMFPCA:
     if leftover := fitted.get("leftover"):
         fitted["leftover"] = Leftover(**leftover)
     if adjustment := fitted.get("adjustment"):
+        if scaling := adjustment.get("scaling"):
+            adjustment["scaling"] = Scaling(**scaling | {"spread": Spread(**scaling["spread"])})
         fitted["adjustment"] = Adjustment(**adjustment | {"coding": Coding(**adjustment["coding"])})
     if subjects := fitted.get("subjects"):
         ids = pd.Index(subjects["ids"]["values"], name=subjects["ids"]["name"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from nilearn_smfpca.core.data.mean import Mean, estimate_mean
 from nilearn_smfpca.core.data.operators import CompleteData, Data, IncompleteData
-from nilearn_smfpca.core.data.samples import Columns, Samples
+from nilearn_smfpca.core.data.samples import Columns, Samples, Values
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.fem.surface import Surface
 
@@ -36,6 +36,10 @@ class Problem:
     def data_bytes(self) -> int:
         """Memory that :meth:`centre` will take."""
         return 0 if self.is_complete else 20 * self.samples.values.size
+
+    def with_values(self, values: Values) -> Problem:
+        """Put other values at the same points."""
+        return Problem(self.surface, Samples(values, self.samples.basis), Columns.of(values))
 
     def regression(self, shared: bool = True) -> Regression:
         """Weigh each point by the share of samples that observe it."""

@@ -18,13 +18,17 @@ _VALUES_AT_ONCE = 2**19
 _MAX_SWEEPS, _SWEEP_TOLERANCE = 100, 1e-6
 
 
-def regress_by_point(values: AnyArray, design: FloatArray) -> tuple[FloatArray, FloatArray]:
+def regress_by_point(
+    values: AnyArray, design: FloatArray, weights: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
     """Return the residuals of least squares in each column, and the coefficients, mean first.
 
     A column that the design explains wholly becomes exactly 0, as a medial wall would be; or
-    NaN, if it has too few observations to tell.
+    NaN, if it has too few observations to tell. Each row, and so its residual, is multiplied by its
+    weight.
     """
-    design = np.c_[np.ones(len(design)), design]
+    weights = np.ones(len(design)) if weights is None else weights
+    design = np.c_[np.ones(len(design)), design] * weights[:, None]
     scale = np.linalg.norm(design, axis=0)
     design, size = design / scale, design.shape[1]
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
@@ -32,7 +36,7 @@ def regress_by_point(values: AnyArray, design: FloatArray) -> tuple[FloatArray, 
     precision = 8 * np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
     residuals, coefficients = np.empty(values.shape), np.empty((size, values.shape[1]))
     for columns in slices(values.shape[1], _VALUES_AT_ONCE // len(design)):
-        block = values[:, columns].astype(float)
+        block = values[:, columns] * weights[:, None]
         refuse_infinite(block, first_column=columns.start)
         seen, ranks = ~np.isnan(block), np.full(block.shape[1], size)
         block[~seen] = 0

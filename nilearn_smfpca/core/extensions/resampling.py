@@ -1,14 +1,13 @@
 """Refit at a fixed smoothing on many resamples of the subjects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.data.problem import Problem
-from nilearn_smfpca.core.data.samples import Columns, Samples
 from nilearn_smfpca.core.decompose import Settings, decompose
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.rows import row_dots
@@ -38,10 +37,7 @@ def refitter(problem: Problem, settings: Settings) -> Callable[[IntArray], list[
 def refit_alone(problem: Problem, settings: Settings, counts: IntArray) -> Refit:
     """Fit one resample from the start, as a model would."""
     rows = np.repeat(np.arange(len(counts)), counts)
-    values = problem.samples.values[rows]
-    drawn = replace(
-        problem, samples=Samples(values, problem.samples.basis), columns=Columns.of(values)
-    )
+    drawn = problem.with_values(problem.samples.values[rows])
     result = decompose(drawn, drawn.regression(shared=problem.is_complete), settings)
     return Refit(result.model.functions, result.squares / (len(rows) - 1), result.ratios)
 

@@ -1,0 +1,124 @@
+"""Score another cohort with a saved model, test it, and write a short report."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from nilearn_smfpca._checks import listed
+from nilearn_smfpca.analysis.adaptation import adapt_model
+from nilearn_smfpca.analysis.newcomers import Scores, score_newcomers
+from nilearn_smfpca.cli.cohort import Inputs, add_cohort_arguments, check_tests, run_tests
+from nilearn_smfpca.cli.common import Voice, add_shared_arguments
+from nilearn_smfpca.cli.results import results_in, write_tables
+from nilearn_smfpca.fitting.base import cohort_of, record_of
+from nilearn_smfpca.fitting.extent import check_order
+from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.inputs.geometry import as_geometry
+from nilearn_smfpca.inputs.images import one_or_pair
+from nilearn_smfpca.plotting.applied import applied_report
+from nilearn_smfpca.plotting.common import pyplot
+from nilearn_smfpca.storage.saving import load_model
+
+EXAMPLE = """\
+  smfpca apply results/model other_maps --out replication --adapt --test age"""
+_SEED = ("seed", "hemi", "radius")  # with other values of these, a map is of another thing
+_SHIFTED = 1.0  # in SDs of the training scores, beyond twice the standard error
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Describe the command's arguments."""
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="the folder 'model' that smfpca fit wrote")
+    add_cohort_arguments(parser)
+    add_shared_arguments(parser)
+    add("--adapt", action="store_true", help="learn new sites, or other levels, from this cohort")
+
+
+def run(options: argparse.Namespace, voice: Voice) -> int:
+    """Check that the maps suit the model, and only then replace earlier results."""
+    pyplot().switch_backend("agg")
+    model, inputs = load_model(options.model), Inputs.read(options)
+    fit = record_of(model.set_params(n_jobs=options.n_jobs))
+    recipe = inputs.folder.recipe if inputs.folder else None
+    _check_mesh(fit, options.mesh or (recipe.mesh if recipe else None))
+    _check_settings(fit.seed_settings, recipe.portable if recipe else None)
+    check_tests(inputs, options, list(fit.adjustment.coding.levels) if fit.adjustment else [])
+    if (options.out / "model").exists():
+        raise FileExistsError(f"{options.out} holds the results of a fit. Choose another folder.")
+
+    with results_in(options.out, inputs.path, options.overwrite) as draft:
+        if options.adapt:
+            model = adapt_model(model, inputs.cohort)
+        cohort = cohort_of(model, inputs.cohort)
+        if cohort.from_images:
+            check_order(cohort, fit.layout.used, np.ones_like(fit.layout.used), voice.warn)
+        scores = score_newcomers(model, cohort)
+        _warn_if_unlike(fit, scores)
+        effects = run_tests(model, inputs.cohort, options)
+        write_tables(draft, subjects=scores.subjects.reset_index(), associations=effects)
+        report = applied_report(
+            record_of(model), scores, effects, inputs.covariates, voice.warnings, inputs.methods
+        )
+        report.save_as_html(draft / "report.html")
+    print(f"Wrote {options.out / 'report.html'}, with the tables beside it.")
+    return 0
+
+
+def _check_mesh(fit: Fit, names: list[str] | None) -> None:
+    """Compare the triangles. The white and the pial surface of one template are one mesh."""
+    if not names:
+        return
+    try:
+        theirs = as_geometry(one_or_pair(names, "mesh"))
+    except OSError as error:
+        warnings.warn(f"The maps' mesh is not compared with the model's: {error}", stacklevel=2)
+        return
+    if not fit.layout.geometry.matches(theirs.polymesh(), with_coordinates=False):
+        ours = fit.layout.geometry
+        raise ValueError(
+            f"The maps are on another mesh ({' '.join(names)}, {theirs.n_vertices} vertices) than "
+            f"the model ({ours.origin.template or 'its own'}, {ours.n_vertices} vertices). Make "
+            "them on the model's mesh."
+        )
+
+
+def _check_settings(trained: dict[str, str] | None, given: dict[str, str] | None) -> None:
+    if trained is None and given is None:
+        return
+    if trained is None or given is None:
+        lacking = "The model does" if trained is None else "These maps do"
+        warnings.warn(
+            f"{lacking} not record the settings of smfpca maps. Check that both cohorts' maps have "
+            "the same seed and cleaning.",
+            stacklevel=2,
+        )
+        return
+    other = {
+        name: f"{name.replace('_', ' ')} {given.get(name)} here and {value} in the model"
+        for name, value in trained.items()
+        if given.get(name) != value
+    }
+    message = f"The maps were made with other settings: {listed(list(other.values()), '; ')}."
+    if set(other) & set(_SEED):
+        raise ValueError(f"{message} Scores of another seed mean nothing. Run smfpca maps again.")
+    if other:
+        warnings.warn(f"{message} That may shift the scores.", stacklevel=2)
+
+
+def _warn_if_unlike(fit: Fit, scores: Scores) -> None:
+    table = scores.subjects
+    if len(flagged := table.query("flagged")):
+        lines = [f"- {name}: {reason}" for name, reason in flagged.reason.items()]
+        advice = " Check the maps' unit and mesh." if len(flagged) > len(table) / 2 else ""
+        heading = f"{len(flagged)} of {len(table)} subjects are flagged.{advice}"
+        warnings.warn(heading + "\n" + listed(lines, "\n"), stacklevel=2)
+    shifts = table.iloc[:, : fit.n_components_].mean().abs() / fit.score_sd
+    limit = _SHIFTED + 2 / np.sqrt(len(table))
+    if shifted := [name for name, shift in zip(fit.names, shifts, strict=True) if shift > limit]:
+        warnings.warn(
+            f"The whole cohort lies up to {shifts.max():.1f} SDs from the training cohort, on "
+            f"{listed(shifted)}. Compare scores within it, and not between the two.",
+            stacklevel=2,
+        )
