@@ -5,6 +5,7 @@ import importlib
 
 NAMES = [
     "speed",
+    "study",
     "mapper",
     "volumes",
     "scale",
@@ -19,6 +20,7 @@ NAMES = [
     "real",
     "holes",
     "gain",
+    "shrinkage",
 ]
 
 if __name__ == "__main__":

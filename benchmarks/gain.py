@@ -1,4 +1,4 @@
-"""How many subjects plain PCA needs to match each method, on real maps."""
+"""How many subjects smoothing-then-PCA needs to match each method, on real maps."""
 
 import warnings
 
@@ -7,12 +7,18 @@ from joblib import Parallel, delayed
 
 from benchmarks import rivals
 from benchmarks.common import publish
-from benchmarks.real import FOLDER, STRUCTURES, load
+from benchmarks.real import FOLDER, load
 from nilearn_smfpca import SMFPCA
-from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.inputs.geometry import Geometry
 
-N_COMPONENTS, N_HELD_OUT, N_SPLITS, CUSTOMARY_FWHM = 5, 38, 40, 6
-SIZES, PCA_SIZES = (25, 50), (8, 12, 18, 25, 32, 40, 50, 62, 75, 100)
+N_COMPONENTS, N_HELD_OUT, N_DRAWS = 5, 38, 20
+SIZES, RIVAL_SIZES = (25, 50), (12, 18, 25, 32, 40, 50, 62, 75, 100)
+
+
+def both_sides(structure: str) -> tuple[np.ndarray, Geometry]:
+    """Join the left and the right structure."""
+    (left, one), (right, other) = (load(structure, side) for side in ("left", "right"))
+    return np.hstack([left, right]), Geometry({"left": one.joined, "right": other.joined})
 
 
 def share_in_span(components: np.ndarray, held_out: np.ndarray) -> float:
@@ -21,59 +27,52 @@ def share_in_span(components: np.ndarray, held_out: np.ndarray) -> float:
     return float(np.sum((centred @ np.linalg.qr(components.T)[0]) ** 2) / np.sum(centred**2))
 
 
-def cross_validated_smoothing(X: np.ndarray, mesh: Mesh) -> np.ndarray:
-    """Smooth by the heat kernel whose components best span unsmoothed subjects in five folds."""
-    folds = np.arange(len(X)) % 5
-
-    def quality(smoothed: np.ndarray) -> float:
-        fits = (rivals.pca(smoothed[folds != fold], mesh, N_COMPONENTS) for fold in range(5))
-        return sum(share_in_span(fit.components, X[folds == fold]) for fold, fit in enumerate(fits))
-
-    return max(rivals.diffusion_path(X, mesh, max_steps=60), key=quality)
+def split(structure: str, seed: int) -> tuple[np.ndarray, np.ndarray, Geometry]:
+    """Draw the held-out subjects, and the order of the others."""
+    X, geometry = both_sides(structure)
+    return *np.split(np.random.default_rng(seed).permutation(X), [N_HELD_OUT]), geometry
 
 
-def one_split(structure: str, side: str, seed: int) -> tuple[list[float], list[list[float]]]:
-    """Return plain PCA's share at many sizes, and the other methods' at two."""
-    X, geometry = load(structure, side)
-    held_out, pool = np.split(np.random.default_rng(seed).permutation(X), [N_HELD_OUT])
+def rival(structure: str, seed: int) -> list[list[float]]:
+    """Return the share of smoothing-then-PCA at each width, the first being none, and each size."""
+    held_out, pool, geometry = split(structure, seed)
+    path = rivals.diffusion_path(pool, geometry.joined, max_steps=60)
+    return [
+        [
+            share_in_span(rivals.pca(maps[:n], geometry.joined, N_COMPONENTS).components, held_out)
+            for n in RIVAL_SIZES
+        ]
+        for maps in path
+    ]
 
-    def by_pca(maps: np.ndarray) -> float:
-        return share_in_span(rivals.pca(maps, geometry.joined, N_COMPONENTS).components, held_out)
 
-    customary, shares = (
-        rivals.nilearn_smoothing(pool[: max(SIZES)], geometry.joined, CUSTOMARY_FWHM),
-        [],
-    )
-    for n in SIZES:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            model = SMFPCA(N_COMPONENTS, mesh=geometry.polymesh()).fit(pool[:n])
-        tuned = cross_validated_smoothing(pool[:n], geometry.joined)
-        shares.append(
-            [by_pca(customary[:n]), by_pca(tuned), share_in_span(model.components_, held_out)]
-        )
-    return [by_pca(pool[:n]) for n in PCA_SIZES], shares
+def ours(structure: str, seed: int, shrinkage: str | None) -> list[float]:
+    """Return our share at each size."""
+    held_out, pool, geometry = split(structure, seed)
+    warnings.simplefilter("ignore")
+    model = SMFPCA(N_COMPONENTS, mesh=geometry.polymesh(), shrinkage=shrinkage)
+    return [share_in_span(model.fit(pool[:n]).components_, held_out) for n in SIZES]
+
+
+def worth(shares: np.ndarray, curve: np.ndarray) -> np.ndarray:
+    """Return the subjects at which the rival's curve reaches each share, per subject of ours."""
+    return np.exp(np.interp(shares, curve, np.log(RIVAL_SIZES))) / SIZES
 
 
 def main() -> None:
-    """Publish each method's mean share, and the size at which plain PCA's curve reaches it."""
+    """Publish each method's worth, against the rival's best width in hindsight at each size."""
     rows = []
-    for structure, side in STRUCTURES if FOLDER.exists() else []:
-        runs = Parallel(-1)(delayed(one_split)(structure, side, seed) for seed in range(N_SPLITS))
-        curve, shares = (np.mean(each, axis=0) for each in zip(*runs, strict=True))
-        for n, own in zip(SIZES, shares, strict=True):
-            needed = np.exp(np.interp(own, curve, np.log(PCA_SIZES)))
-            cells = [f"{share:.1%} ({size:.0f})" for share, size in zip(own, needed, strict=True)]
-            names = [
-                f"Pre-smoothing, {CUSTOMARY_FWHM} mm",
-                "Pre-smoothing, cross-validated",
-                "SM-FPCA",
-            ]
-            row = {
-                "Structure": f"{side} {structure}",
-                "n": n,
-                "PCA": f"{curve[PCA_SIZES.index(n)]:.1%}",
+    for structure in ("thalamus", "caudate") if FOLDER.exists() else []:
+        draws = range(N_DRAWS)
+        curves = np.mean(Parallel(-1)(delayed(rival)(structure, seed) for seed in draws), axis=0)
+        shares = {"Plain PCA": curves[0][np.isin(RIVAL_SIZES, SIZES)]}
+        for name, shrinkage in (("SM-FPCA", None), ("With shrinkage", "auto")):
+            jobs = (delayed(ours)(structure, seed, shrinkage) for seed in draws)
+            shares[name] = np.mean(Parallel(-1)(jobs), axis=0)
+        for index, n in enumerate(SIZES):
+            cells = {
+                name: f"{worth(own, curves.max(axis=0))[index]:.2f}" for name, own in shares.items()
             }
-            rows.append(row | dict(zip(names, cells, strict=True)))
+            rows.append({"Structure": structure, "Subjects": n, **cells})
     if rows:
         publish("gain", rows)

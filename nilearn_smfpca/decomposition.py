@@ -85,6 +85,10 @@ class SMFPCA(SMFPCABase):
     deflation : {"subtract", "project"}, default="subtract"
         Remove each component as the paper does, ``X - u f'``, or by ``X - u u'X``, which
         gives uncorrelated scores if no value is missing.
+    shrinkage : {None, "auto"}, default=None
+        "auto" helps :doc:`a small cohort </small>` with what is known of brains: that they vary
+        alike on the two sides, and alike from place to place. Cross-validation over ``cv`` decides
+        how far, and picks one smoothing for all components. Their symmetry is then partly assumed.
     tol : float, default=1e-9
         Stop when an iteration changes a component by less than this, in relative terms.
     max_iter : int, default=500
@@ -128,6 +132,9 @@ class SMFPCA(SMFPCABase):
         With "auto": entry ``k - 1`` is the smallest principal cosine between the first k
         components of two halves. The largest k that reaches 0.7 is kept, and a warning
         says if that was a near thing.
+    shrinkage_ : Bunch or None
+        The weights of the ``mirror`` image and of the ``stationary`` covariance, where the
+        subjects' own has the weight 1. If both are 0, the fit is the paper's.
     selection_curves_ : list of Bunch
         For each component the ``alphas`` tried, their ``fwhm`` and the ``criterion``.
         Empty if the smoothing was fixed.

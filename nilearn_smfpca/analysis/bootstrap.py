@@ -70,7 +70,8 @@ def bootstrap_components(
 
     Each resample's components are matched to the model's in order and sign. The results
     describe sampling error; they leave out the bias of smoothing and the choice of its width. A
-    warning names components that are too unstable to be read alone.
+    warning names components that are too unstable to be read alone. A model's ``shrinkage`` is no
+    evidence, so the refits do without it, and how far it moved a component counts as error.
 
     Parameters
     ----------
@@ -168,7 +169,9 @@ def bootstrap_components(
         )
 
     total, squares = np.sum(moments, axis=0)
-    spread = np.sqrt(np.maximum(squares - total**2 / n_resamples, 0) / (n_resamples - 1))
+    if not fit.is_shrunk:  # otherwise the prior's pull counts as error, since the refits lack it
+        squares -= total**2 / n_resamples
+    spread = np.sqrt(np.maximum(squares, 0) / (n_resamples - 1))
     error = fit.layout.on_features(spread)
     ratio = np.divide(fit.components_, error, out=np.zeros_like(error), where=error > 0)
     tails = np.array([1 - confidence, 1 + confidence]) / 2

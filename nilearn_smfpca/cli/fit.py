@@ -45,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--adjust-scale", metavar="COLUMN", help="also give its levels a common variance")
     add("--n-components", type=int, metavar="N", help="default: as many as replicate")
     add("--fwhm", type=float, metavar="MM", help="default: chosen by cross-validation")
+    add("--shrinkage", nargs="?", const="auto", choices=["auto"], help="helps a small cohort")
     add("--outliers", choices=["warn", "exclude", "ignore"], default="warn", help="default: warn")
     add("--missing-values", type=float, default=np.nan, metavar="CODE", help="such as 0")
     add("--n-resamples", type=int, default=200, metavar="N", help="of the bootstrap; default: 200")
@@ -108,6 +109,7 @@ def _model(inputs: Inputs, options: argparse.Namespace) -> SMFPCA:
         missing_values=options.missing_values,
         outliers=options.outliers,
         fwhm=options.fwhm,
+        shrinkage=options.shrinkage,
         n_jobs=options.n_jobs,
         verbose=1,
     )

@@ -19,7 +19,7 @@ from nilearn_smfpca.core.extensions.replication import Replication
 from nilearn_smfpca.core.model import Model
 from nilearn_smfpca.core.solving.solver import Solver
 from nilearn_smfpca.core.variance import Sizes, adjusted_squares, measure, variance_ratios
-from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.fem.smoother import Regression, Solves
 from nilearn_smfpca.runtime.threads import together
 
 _TYPICAL_SEARCH, _TYPICAL_COUNT = 14, 10  # of alphas, and of components if none is given
@@ -41,6 +41,7 @@ class Settings:
     adaptive: bool = False
     penalty_weights: dict[int, FloatArray] = field(default_factory=dict)  # by component
     mean_alpha: float | None = None  # infinite if the samples are centred already
+    smoother: Solves | None = None  # in the place of the regression's own, at one given alpha
 
     @property
     def n_alphas(self) -> int:
@@ -140,7 +141,7 @@ def _limit_and_solver(
     random = np.random.default_rng(settings.seed)
     limit = most_components(problem, data, settings.n_components, random)
     n_searches = min(limit, settings.n_searches)
-    return limit, Solver(data, regression, settings.accuracy, random, n_searches)
+    return limit, Solver(data, regression, settings.accuracy, random, n_searches, settings.smoother)
 
 
 def _next_component(

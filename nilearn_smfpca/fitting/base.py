@@ -41,6 +41,7 @@ class SMFPCABase(TransformerMixin, BaseEstimator):
         cv: int | BaseCrossValidator | Iterable[Any] = 5,
         penalty: str = "uniform",
         deflation: str = "subtract",
+        shrinkage: str | None = None,
         tol: float = 1e-9,
         max_iter: int = 500,
         max_distance: float | None = None,
@@ -64,6 +65,7 @@ class SMFPCABase(TransformerMixin, BaseEstimator):
         self.cv = cv
         self.penalty = penalty
         self.deflation = deflation
+        self.shrinkage = shrinkage
         self.tol = tol
         self.max_iter = max_iter
         self.max_distance = max_distance

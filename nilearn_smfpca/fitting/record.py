@@ -41,6 +41,7 @@ class Fit:
     adjustment: Adjustment | None = None
     subjects: Subjects | None = None
     # Nor has format 2 these.
+    shrinkage_: Bunch | None = None
     seed_settings: dict[str, str] | None = None  # of the maps, if ``smfpca maps`` made them
     adapted: list[str] = field(default_factory=list)  # the levels that were learnt later
 
@@ -48,6 +49,11 @@ class Fit:
     def names(self) -> list[str]:
         """What the components are called."""
         return [f"Component {index + 1}" for index in range(self.n_components_)]
+
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether a prior shaped the components."""
+        return self.shrinkage_ is not None and any(self.shrinkage_.values())
 
     @property
     def included(self) -> BoolArray:

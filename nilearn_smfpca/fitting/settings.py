@@ -40,6 +40,12 @@ def check_parameters(given: SMFPCABase) -> None:
     check_choice(given.selection, "selection", ("kfold", "gcv"))
     check_choice(given.penalty, "penalty", ("uniform", "adaptive"))
     check_choice(given.deflation, "deflation", ("subtract", "project"))
+    check_choice(given.shrinkage, "shrinkage", (None, "auto"))
+    if given.shrinkage and given.penalty == "adaptive":
+        raise ValueError("shrinkage cannot be combined with penalty='adaptive'. Choose one.")
+    fixed = _smoothing(given.fwhm if given.alpha is None else given.alpha, "fwhm")
+    if given.shrinkage and fixed is not None and np.ptp(fixed):
+        raise ValueError("shrinkage takes one smoothing for all components. Give one, or none.")
     check_choice(given.outliers, "outliers", ("warn", "exclude", "ignore"))
     if not isinstance(given.missing_values, Real):
         raise ValueError(
@@ -63,7 +69,7 @@ def settings_of(
     if widths is not None:
         alphas = alpha_for_width(widths, regression.density)
     adaptive = given.penalty == "adaptive"
-    needs_folds = adaptive or (alphas is None and given.selection == "kfold")
+    needs_folds = adaptive or given.shrinkage or (alphas is None and given.selection == "kfold")
     count, families = None, None
     if isinstance(given.n_components, str):
         labels = np.arange(included.sum()) if groups is None else groups[included]

@@ -9,8 +9,10 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.decompose import Component, Decomposition, decompose
+from nilearn_smfpca.core.decompose import Component, Decomposition, Settings, decompose
+from nilearn_smfpca.core.extensions.priors import Sides
 from nilearn_smfpca.core.extensions.rebuilding.leftover import describe
+from nilearn_smfpca.core.extensions.shrinkage import MOST_SUBJECTS, shrink
 from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.fitting.adjusting import adjusted_columns, covariates_of
@@ -105,6 +107,11 @@ def _fit_some(
         with threads(count_threads(given.n_jobs)):
             training = set_up(cohort, extent, given, lambda text: notes.append(UserWarning(text)))
         problem = training.problem
+        if given.shrinkage and not problem.samples.on_vertices:
+            raise ValueError(
+                "shrinkage needs maps on the mesh's vertices, and not PointSamples or locations. "
+                "Set shrinkage=None."
+            )
         regression = problem.regression()
         settings = settings_of(given, regression, included, y, groups)
         if training.adjustment is not None:  # which has removed the mean too
@@ -112,8 +119,30 @@ def _fit_some(
         log(f"fitting {problem.n_samples} samples on {training.layout.used.sum()} vertices")
         with resources(problem, settings.n_alphas, given.n_jobs, given.max_memory):
             result = decompose(problem, regression, settings, report)
-            fit = _record(result, training, regression)
+            weights = None
+            if given.shrinkage:
+                result, weights = _shrunk(result, training, regression, settings, notes)
+                log(f"shrinkage: mirror {weights.mirror:g}, stationary {weights.stationary:g}")
+            fit = replace(_record(result, training, regression), shrinkage_=weights)
     return fit, result.residuals, [*notes, *diagnose(result, settings)]
+
+
+def _shrunk(
+    plain: Decomposition,
+    training: Training,
+    regression: Regression,
+    settings: Settings,
+    notes: list[Warning],
+) -> tuple[Decomposition, Bunch]:
+    if training.problem.n_samples > MOST_SUBJECTS or not regression.surface.area:
+        text = (
+            f"Shrinkage is not applied: it needs triangles, and at most {MOST_SUBJECTS} subjects."
+        )
+        notes.append(UserWarning(text))
+        return plain, Bunch(mirror=0.0, stationary=0.0)
+    sides = Sides.of(list(training.layout.geometry.parts.values()), training.layout.used)
+    result, choice = shrink(training.problem, regression, settings, plain, sides)
+    return result, Bunch(mirror=float(choice.mirror), stationary=float(choice.stationary))
 
 
 def _logger(verbose: int) -> Callable[[str], None]:

@@ -108,9 +108,11 @@ def _decomposition(fit: Fit, given: SMFPCABase) -> Iterator[str]:
         if given.selection == "gcv"
         else f"{folds}cross-validation over subjects"
     )
-    choice = (
-        f"chosen for each component by {criterion}" if fit.selection_curves_ else "fixed in advance"
-    )
+    choice = f"chosen for each component by {criterion}"
+    if fit.is_shrunk:
+        choice = f"chosen for all components by {folds}cross-validation over subjects"
+    if not fit.selection_curves_:
+        choice = "fixed in advance"
     unit = fit.layout.geometry.origin.unit or "in the units of the mesh"
     yield (
         "No smoothing was applied, which is plain PCA."
@@ -132,6 +134,16 @@ def _decomposition(fit: Fit, given: SMFPCABase) -> Iterator[str]:
             "surface with the component's own curvature, to a degree chosen by cross-validation "
             f"(it did for {len(fit.penalty_weights)} of {count})."
         )
+    if (weights := fit.shrinkage_) is not None and fit.is_shrunk:
+        yield (
+            "As an extension of the published method, the covariance was shrunk towards its mirror "
+            "image and towards a stationary one, with cross-validated weights of "
+            f"{weights.mirror:g} "
+            f"and {weights.stationary:g}. Reproducibility and all resampling did without this "
+            "prior."
+        )
+    elif weights is not None:
+        yield "Shrinkage of the covariance was considered, and not applied."
     removal = "projecting out their scores" if given.deflation == "project" else "subtraction"
     if count > 1:
         yield f"Earlier components were removed by {removal}."

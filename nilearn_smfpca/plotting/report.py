@@ -34,6 +34,10 @@ from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ASSUMED = (
+    "The components were shrunk towards their mirror images, so their symmetry is partly assumed. "
+    "To ask whether a pattern is bilateral, fit without shrinkage."
+)
 _MAX_DRAWN, _MAX_REGIONS = 12, 6
 # For each column of the tables, its heading and its format.
 _REGION_COLUMNS = {
@@ -82,6 +86,8 @@ def make_report(study: Study, title: str | None, methods: str | None) -> HTMLRep
     _check_table(study.regions, "regions", "region_table", "share", fit)
     _check_table(study.noise.halves, "reliability", "score_reliability", "icc", fit)
     cautions = study.cautions or [*fit.warnings, *study.noise.cautions(fit.names)]
+    if fit.shrinkage_ and fit.shrinkage_.mirror:
+        cautions = [*cautions, _ASSUMED]
     components = [_component(study, fit, index) for index in range(fit.n_components_)]
     ours = methods_paragraph(
         fit, given, study.bootstrap, study.associations, study.regions is not None

@@ -158,7 +158,9 @@ def _restore(model: SMFPCA, fitted: dict[str, Any]) -> SMFPCA:
     fitted["model"] = Model(**{name: fitted.pop(name) for name in _MODEL})
     fitted["selection_curves_"] = [Bunch(**curve) for curve in fitted["selection_curves_"]]
     fitted["penalty_weights"] = {int(k): each for k, each in fitted["penalty_weights"].items()}
-    # Format 1 lacks these.
+    # Earlier formats lack some of these.
+    if weights := fitted.get("shrinkage_"):
+        fitted["shrinkage_"] = Bunch(**weights)
     if leftover := fitted.get("leftover"):
         fitted["leftover"] = Leftover(**leftover)
     if adjustment := fitted.get("adjustment"):

@@ -53,8 +53,8 @@ def test_a_replication_at_a_new_site(cohorts, capsys):
     assert "on another mesh" in capsys.readouterr().err
     assert main([*apply, "--adapt"]) == 0
     assert (read("new/associations.tsv").p_corrected < 0.05).tolist() == [True, False]
-    assert read("new/subjects.tsv").flagged.iloc[-1]
-    assert read("new/subjects.tsv").flagged.sum() < 4
+    reasons = read("new/subjects.tsv").set_index("participant_id").reason.dropna()
+    assert list(reasons.index[reasons.str.contains("unlike the training")]) == ["s89"]
     assert "p &lt; 0.0002" in Path("new/report.html").read_text()
     assert main([*apply, "--adapt", "--out", "results", "--overwrite"]) == 2
 

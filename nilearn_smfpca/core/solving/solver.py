@@ -12,7 +12,7 @@ from nilearn_smfpca.core.solving.ascent import ascend
 from nilearn_smfpca.core.solving.grams import Grams, grams_pay
 from nilearn_smfpca.core.solving.subspace import Basis, Space, Start, sketch
 from nilearn_smfpca.fem.condensed import Condensed, condense
-from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.fem.smoother import Regression, Solves
 
 _STARTS = 6
 # Incomplete data only start from the solution that has zeros in the gaps.
@@ -29,8 +29,10 @@ class Solver:
         accuracy: Accuracy,
         random: np.random.Generator,
         n_searches: int,
+        smoother: Solves | None = None,
     ) -> None:
         self.data, self.regression, self.accuracy = data, regression, accuracy
+        self._smoother = smoother
         self.everyone = np.ones((1, data.n_samples), dtype=bool)
         self._sketch = sketch(data, random)
         self._starts: dict[tuple[float, Condensed | None], Start] = {}
@@ -78,7 +80,7 @@ class Solver:
         condensed: Condensed | None = None,
     ) -> Candidate:
         data = self.data.at_points() if condensed else self.data
-        smoother = (
+        smoother = self._smoother or (
             condensed.smoother(alpha) if condensed else self.regression.smoother(alpha, weights)
         )
         start = self._starts.get((alpha, condensed)) if weights is None else None

@@ -1,0 +1,198 @@
+"""Shrink the subjects' covariance towards its mirror image, and towards a stationary one.
+
+Both are further rows for the data matrix. Cross-validation over the real subjects weighs them and
+picks one smoothing, and the rows then give the span of the components. Within that span the paper's
+algorithm runs on the real subjects alone. So the order of the components, their sides, their scores
+and their variance come from the data, and the prior only says where to look.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.core.choosing.criteria import Folds
+from nilearn_smfpca.core.choosing.search import Curve
+from nilearn_smfpca.core.data.problem import Problem
+from nilearn_smfpca.core.decompose import Decomposition, Settings, decompose
+from nilearn_smfpca.core.extensions.priors import Sides, Stationary
+from nilearn_smfpca.core.solving.subspace import Basis
+from nilearn_smfpca.fem.rows import row_dots
+from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.runtime.threads import parallel_map, slices
+
+MOST_SUBJECTS = 600  # the eigenproblems grow with the cube of their number
+_MIRROR = (0.0, 0.25, 0.5, 0.9)  # at 1, a one-sided pattern would tie with its mirror image
+_STATIONARY = (0.0, 0.1, 0.3, 1.0, 3.0)
+_MARGIN = 0.5  # in standard errors: with few subjects, smaller gains are mostly chance
+_ROWS_AT_ONCE = 32
+
+
+class Choice(NamedTuple):
+    """The smoothing, and the weight of each prior relative to the subjects' own covariance."""
+
+    alpha: float
+    mirror: float
+    stationary: float
+
+
+def shrink(
+    problem: Problem, regression: Regression, settings: Settings, plain: Decomposition, sides: Sides
+) -> tuple[Decomposition, Choice]:
+    """Improve on a plain fit, or return it if the priors do not help. It sets the count."""
+    assert settings.folds is not None
+    mean_alpha = settings.mean_alpha if settings.mean_alpha is not None else plain.mean_alpha
+    data = problem.centre(regression, mean_alpha)[1]
+    count, everyone = len(plain.components), np.arange(problem.n_samples)
+    rows = _Rows(data.load(data.rows(everyone)), regression, sides, count)
+    choice, curve = _choose(rows, settings.folds, *_candidates(plain, settings))
+    if not choice.mirror and not choice.stationary:
+        return plain, choice
+
+    within = _Restricted(rows.span(choice))
+    fixed = replace(
+        settings,
+        n_components=count,
+        families=None,
+        alphas=np.array([choice.alpha]),
+        mean_alpha=mean_alpha,
+    )
+    result = decompose(problem, regression, replace(fixed, smoother=within))
+    components = result.components
+    if settings.alphas is None:
+        components = [replace(each, curve=curve) for each in components]
+    return replace(result, components=components, reproducibility=plain.reproducibility), choice
+
+
+@dataclass(frozen=True)
+class _Restricted:
+    """The smoother among the functions of an A-orthonormal basis."""
+
+    functions: FloatArray
+
+    def solve(self, loads: FloatArray) -> FloatArray:
+        return loads @ self.functions.T @ self.functions
+
+
+class _Rows:
+    """The subjects, their mirror images and the waves, with their Gram matrices at each alpha."""
+
+    def __init__(
+        self, centred: FloatArray, regression: Regression, sides: Sides, count: int
+    ) -> None:
+        self._regression, self._count, self._n = regression, count, len(centred)
+        self.has_mirror = sides.mirror is not None
+        self._waves = Stationary.of(centred, regression, sides)
+        copies = [centred] if sides.mirror is None else [centred, centred @ sides.mirror]
+        self._rows = np.vstack([*copies, self._waves.rows]) * (
+            regression.basis.T @ regression.weights > 0
+        )
+        self._real = centred @ centred.T
+        self._grams: dict[float, FloatArray] = {}
+
+    def _grams_at(self, alpha: float) -> FloatArray:
+        """Return Z S Z' and Z S S Z'."""
+        if alpha not in self._grams:
+            smoother, smoothed = self._regression.smoother(alpha), np.empty_like(self._rows)
+
+            def smooth(block: slice) -> None:
+                smoothed[block] = smoother.solve(self._rows[block])
+
+            parallel_map(smooth, slices(len(smoothed), _ROWS_AT_ONCE))
+            both = parallel_map(lambda each: smoothed @ each.T, [self._rows, smoothed])
+            self._grams[alpha] = np.array(both)
+        return self._grams[alpha]
+
+    def _mixtures(self, choice: Choice, train: BoolArray) -> FloatArray:
+        """Return the mixtures of rows whose smoothed versions span the components."""
+        n, waves = self._n, np.arange(len(self._rows) - len(self._waves.rows), len(self._rows))
+        weights = np.zeros(len(self._rows))
+        weights[:n][train] = 1
+        if self.has_mirror:
+            weights[n : 2 * n][train] = choice.mirror
+        weights[waves] = choice.stationary * self._waves.powers[train].sum(axis=0)
+        used = np.flatnonzero(weights)
+        roots, gram = np.sqrt(weights[used]), self._grams_at(choice.alpha)[0][np.ix_(used, used)]
+        for copy in range(1 + bool(choice.mirror)):  # centre the training subjects
+            own = slice(copy * train.sum(), (copy + 1) * train.sum())
+            gram[own] -= gram[own].mean(axis=0)
+            gram[:, own] -= gram[:, own].mean(axis=1, keepdims=True)
+        top = max(len(used) - self._count, 0), len(used) - 1
+        values, vectors = linalg.eigh(roots[:, None] * gram * roots, subset_by_index=top)
+        vectors = vectors[:, values > 1e-12 * values[-1]]
+        mixtures = np.zeros((vectors.shape[1], len(weights)))
+        mixtures[:, used] = vectors.T * roots
+        return mixtures
+
+    def held_out_errors(self, choice: Choice, folds: Folds) -> FloatArray:
+        """Return what the components' span leaves of each held-out subject, per vertex."""
+        fits, energies = self._grams_at(choice.alpha)
+
+        def errors(fold: tuple[BoolArray, BoolArray]) -> FloatArray:
+            train, test = fold
+            mixtures, centring = (
+                self._mixtures(choice, train),
+                np.eye(self._n)[test] - train / train.sum(),
+            )
+            products = centring @ fits[: self._n] @ mixtures.T
+            inverse = np.linalg.pinv(mixtures @ energies @ mixtures.T, hermitian=True)
+            return row_dots(centring @ self._real, centring) - row_dots(
+                products @ inverse, products
+            )
+
+        found = parallel_map(errors, zip(folds.train, folds.test, strict=True))
+        return np.concatenate(found) / self._rows.shape[1]
+
+    def span(self, choice: Choice) -> FloatArray:
+        """Return A-orthonormal functions, from all the subjects."""
+        loads = self._mixtures(choice, np.ones(self._n, dtype=bool)) @ self._rows
+        return Basis.from_loads(self._regression.smoother(choice.alpha), loads).functions
+
+
+def _candidates(plain: Decomposition, settings: Settings) -> tuple[list[float], float]:
+    """List the alphas to try, and the one to start from: the plain fit's middle one."""
+    start = float(np.quantile([each.alpha for each in plain.components], 0.5, method="lower"))
+    if settings.alphas is not None:
+        return [start], start
+    if settings.candidates is not None:
+        return sorted(set(settings.candidates.tolist())), start
+    return [start * 4.0**step for step in range(-6, 5)], start
+
+
+def _choose(rows: _Rows, folds: Folds, alphas: list[float], start: float) -> tuple[Choice, Curve]:
+    """Descend on the grid. The priors must then beat the best smoothing without them."""
+    errors = cache(lambda choice: rows.held_out_errors(choice, folds))
+    mirrors = _MIRROR if rows.has_mirror else _MIRROR[:1]
+    middle = Choice(start, mirrors[len(mirrors) // 2], _STATIONARY[2])
+    best, tried = _descend(middle, [alphas, list(mirrors), list(_STATIONARY)], errors)
+    plain = min((Choice(alpha, 0, 0) for alpha in tried), key=lambda each: errors(each).mean())
+    if not _is_better(errors(best), errors(plain)):
+        best = plain
+    values = [errors(Choice(alpha, *best[1:])).mean() for alpha in tried]
+    return best, Curve(np.array(tried), np.array(values))
+
+
+def _descend(
+    start: Choice, axes: list[list[float]], errors: Callable[[Choice], FloatArray]
+) -> tuple[Choice, list[float]]:
+    """Step to the best neighbour until none is better. Also list the alphas that were tried."""
+    tried = set()
+    while True:
+        near = [start]
+        for axis, values in enumerate(axes):
+            place = values.index(start[axis])
+            for value in values[max(place - 1, 0) : place + 2]:
+                near.append(Choice(*[*start[:axis], value, *start[axis + 1 :]]))
+        tried |= {each.alpha for each in near}
+        if not (better := [each for each in near if _is_better(errors(each), errors(start))]):
+            return start, sorted(tried)
+        start = min(better, key=lambda each: errors(each).mean())
+
+
+def _is_better(errors: FloatArray, others: FloatArray) -> bool:
+    gains = others - errors
+    return bool(gains.mean() > _MARGIN * gains.std() / np.sqrt(len(gains)))
