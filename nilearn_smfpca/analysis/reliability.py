@@ -1,32 +1,28 @@
 """Whether the same subject gets the same score twice."""
 
 import itertools
-import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
+from nilearn_smfpca.analysis.crossfitting import cross_fitted, rows_of
 from nilearn_smfpca.analysis.identity import recognised
 from nilearn_smfpca.analysis.pairing import pairs_of, people_in, training_subjects
-from nilearn_smfpca.analysis.refitting import matched, set_up_refits
-from nilearn_smfpca.core.data.samples import Columns, Samples
-from nilearn_smfpca.core.extensions.resampling import refitter
-from nilearn_smfpca.core.model import Model, score_samples
-from nilearn_smfpca.core.solving.budget import resources
+from nilearn_smfpca.core.data.samples import Samples
+from nilearn_smfpca.core.model import score_samples
 from nilearn_smfpca.fem.rows import over_norms
 from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, record_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.scoring import design_of, samples_of
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.inputs.cohort import Cohort
-from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 RELIABLE = 0.4  # below it, a score is mostly noise of the measurement
 LEAST_PAIRS = 5
-_MOST_FOLDS, _FOLDS_AT_ONCE = 20, 10
+_FAINT = 0.1
+_MOST_SEARCHED = 10**7  # values; in larger cohorts the choice of smoothing matters little
 _CONFIDENCE = 0.95
 
 
@@ -80,31 +76,35 @@ def score_reliability(model: SMFPCABase, first: CohortLike, second: CohortLike) 
             f"{count} people or families have both measurements, and {LEAST_PAIRS} are the least "
             "from which a reliability can be estimated."
         )
-    scores, fixed, inflation = scores[:, usable], np.ones((usable.sum(), 1)), np.ones(1)
-    if np.any(subjects >= 0):
-        both = [_rows_of(each, np.flatnonzero(usable)) for each in both]
-        unseen = _cross_fitted(model, both, _as_fitted(fit, both, scores), families)
+    scores, fixed = scores[:, usable], np.ones((usable.sum(), 1))
+    if np.all(subjects < 0):
+        return _intraclass(scores, fixed, families, np.ones(1))
+    if (design := design_of(fit, cohorts[0], is_lenient=True)) is not None:
+        fixed = np.c_[fixed, design[rows[0]][usable]]
+    both = [rows_of(each, np.flatnonzero(usable)) for each in both]
+    training = _as_fitted(fit, both, scores)
+
+    def estimate(choose_again: bool) -> pd.DataFrame:
+        unseen = cross_fitted(model, both, training, families, choose_again)
         # Subjects that are scored by each other's noise make the estimate vary more: about three
         # times as much where none of a component's variance holds up in unseen subjects.
         holds_up = over_norms(unseen.mean(axis=0).var(axis=0), scores.mean(axis=0).var(axis=0))
-        inflation = 3 - 2 * np.minimum(holds_up, 1)
-        scores = unseen
-        if (design := design_of(fit, cohorts[0], is_lenient=True)) is not None:
-            fixed = np.c_[fixed, design[rows[0]][usable]]
-    return _intraclass(scores, fixed, families, inflation)
+        return _intraclass(unseen, fixed, families, 3 - 2 * np.minimum(holds_up, 1))
+
+    table = estimate(choose_again=False)
+    # The smoothing was chosen with these subjects too. For a component that is hardly more than
+    # noise, that picks the width at which they agree by chance, so it is chosen again without them.
+    is_faint = table.ci_low < _FAINT
+    if is_faint.any() and fit.selection_curves_ and training.values.size <= _MOST_SEARCHED:
+        table[is_faint] = estimate(choose_again=True)[is_faint]
+    return table
 
 
 def _placed(model: SMFPCABase, cohort: Cohort, rows: IntArray) -> Samples:
     fit = record_of(model)
     # The covariates of an excluded subject may be unknown to the model.
     samples = samples_of(fit, cohort, model.max_distance, is_lenient=not fit.included.all())
-    return _rows_of(samples, rows)
-
-
-def _rows_of(samples: Samples, rows: IntArray) -> Samples:
-    if np.array_equal(rows, np.arange(samples.values.shape[0])):
-        return samples
-    return Samples(samples.values[rows], samples.basis)
+    return rows_of(samples, rows)
 
 
 def _families(fit: Fit, subjects: IntArray, ids: pd.Index | None, usable: BoolArray) -> IntArray:
@@ -125,45 +125,6 @@ def _as_fitted(fit: Fit, both: list[Samples], scores: FloatArray) -> Samples:
     if any(is_seen):
         return Samples(np.vstack(list(itertools.compress([one, other], is_seen))), both[0].basis)
     return Samples((np.fmin(one, other) + np.fmax(one, other)) / 2, both[0].basis)
-
-
-def _cross_fitted(
-    model: SMFPCABase, both: list[Samples], training: Samples, families: IntArray
-) -> FloatArray:
-    """Score each fold of families by the components of the others."""
-    fit, folds = record_of(model), families % _MOST_FOLDS
-    n_rows, held_out = training.values.shape[0], np.unique(folds)[:, None] == folds
-    if n_rows < 0.7 * fit.included.sum():
-        warnings.warn(
-            f"Only {len(folds)} of the model's {fit.included.sum()} subjects have both "
-            "measurements. The components are refitted on those, so the reliability may be too "
-            "low.",
-            stacklevel=3,
-        )
-    counts = np.tile(~held_out, n_rows // len(folds)).astype(int)
-    if counts.sum(axis=1).min() <= fit.n_components_:
-        raise ValueError(
-            f"{len(folds)} subjects are too few to refit {fit.n_components_} components without "
-            "each. Give both measurements of more subjects, or fit fewer components."
-        )
-    problem, settings = set_up_refits(model, training)
-    with resources(problem, settings.n_alphas, model.n_jobs, model.max_memory):
-        refit = refitter(problem, settings)
-        batches = parallel_map(refit, [counts[own] for own in slices(len(counts), _FOLDS_AT_ONCE)])
-
-    integrated = problem.surface.integrate(fit.model.functions)
-    scores = np.empty((2, len(folds), fit.n_components_))
-    centres = [Columns.of(each.values).mean for each in both]
-    for rows, found in zip(held_out, itertools.chain(*batches), strict=True):
-        functions = matched(integrated, found.functions)[0]
-        offsets = np.vstack([fit.model.offsets[0], functions])
-        for own, samples, centre in zip(scores, both, centres, strict=True):
-            scorer = Model(functions, fit.model.penalties, offsets, None)
-            if samples.share_points:  # each measurement has its own mean
-                at_points = np.vstack([centre, (samples.basis @ functions.T).T])
-                scorer = replace(scorer, point_offsets=at_points)
-            own[rows] = score_samples(scorer, _rows_of(samples, np.flatnonzero(rows))).scores
-    return scores
 
 
 def _intraclass(

@@ -64,6 +64,17 @@ def test_components_do_not_get_credit_for_their_own_noise(rng, case):
     assert case == "visits" or np.mean(plain) > 0.4
 
 
+def test_nor_for_the_width_at_which_noise_agrees(rng):
+    found = []
+    for _ in range(12):
+        both = halves(rng, 24)
+        model = SMFPCA(1, mesh=MESH, outliers="ignore").fit(both.mean(axis=0))
+        fixed = SMFPCA(1, mesh=MESH, alpha=model.alpha_, outliers="ignore").fit(both.mean(axis=0))
+        found.append([score_reliability(each, *both).icc[0] for each in (model, fixed)])
+    ours, at_that_width = np.mean(found, axis=0)
+    assert ours < min(at_that_width - 0.05, 0.15)
+
+
 def test_a_known_reliability_is_found_in_the_models_own_subjects(rng):
     both = halves(rng, 400, 2, 1)
     found = score_reliability(fitted(both.mean(axis=0)), *both).iloc[0]
