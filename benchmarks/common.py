@@ -1,11 +1,14 @@
 """Meshes, simulated cohorts, cold processes and result tables."""
 
+import io
 import multiprocessing
 import os
 import re
+import subprocess
 import sys
 import time
 import tracemalloc
+import zipfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -111,3 +114,10 @@ def publish(name: str, rows: list[dict[str, Any]]) -> None:
     print(f"\n{name}\n{table.to_string(index=False)}", flush=True)
     RESULTS.mkdir(exist_ok=True)
     table.to_csv(RESULTS / f"{name}.csv", index=False)
+
+
+def released(commit: str, folder: Path) -> Path:
+    """Take the package of an earlier release from git, into a folder."""
+    command = ["git", "archive", "--format=zip", commit, "nilearn_smfpca"]
+    zipfile.ZipFile(io.BytesIO(subprocess.check_output(command, cwd=ROOT))).extractall(folder)
+    return folder

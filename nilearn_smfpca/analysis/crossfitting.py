@@ -34,7 +34,7 @@ def cross_fitted(
     families: IntArray,
     choose_again: bool,
 ) -> FloatArray:
-    """Score each fold of families by the components of the others, which may choose their widths."""
+    """Score each fold of families by the others' components, which may choose their widths."""
     fit, folds = record_of(model), families % (_MOST_SEARCHES if choose_again else _MOST_FOLDS)
     n_rows, held_out = training.values.shape[0], np.unique(folds)[:, None] == folds
     if n_rows < 0.7 * fit.included.sum() and not choose_again:

@@ -22,7 +22,7 @@ from nilearn_smfpca.core.variance import Sizes, adjusted_squares, measure, varia
 from nilearn_smfpca.fem.smoother import Regression, Solves
 from nilearn_smfpca.runtime.threads import together
 
-_TYPICAL_SEARCH, _TYPICAL_COUNT = 14, 10  # of alphas, and of components if none is given
+_TYPICAL_SEARCH, _TYPICAL_COUNT = 14, 15  # of alphas, and of components if none is given
 
 
 @dataclass(frozen=True)

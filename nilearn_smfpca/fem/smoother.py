@@ -20,11 +20,23 @@ from nilearn_smfpca.fem.surface import Surface
 # Full width at half maximum of the planar kernel of the filter 1 / (1 + k^4).
 _KERNEL_FWHM = 2.6037
 _RESIDUAL_TOLERANCE = 1e-12
+_WELL_APART = 2.5
 
 
 def alpha_for_width(fwhm: FloatArray, density: float) -> FloatArray:
     """Convert a kernel's width to alpha, given the observations per unit area."""
     return density * (fwhm / _KERNEL_FWHM) ** 4
+
+
+def product_shares(alpha: float | None, beta: float | None) -> tuple[float, float] | None:
+    """Return p and q in S(alpha) B S(beta) = p S(alpha) - q S(beta), with B the Gram matrix.
+
+    So a product of two smoothers needs no solve. Return None if an alpha is unknown, or if they
+    are so close that the difference would magnify errors.
+    """
+    if alpha is None or beta is None or max(alpha, beta) <= _WELL_APART * min(alpha, beta):
+        return None
+    return alpha / (alpha - beta), beta / (alpha - beta)
 
 
 class Solves(Protocol):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 Components: TypeAlias = int | Sequence[int] | None
 _DPI = 150
+QUICK_PNG = {"compress_level": 2}  # the default takes as long as the drawing
 
 
 def pyplot() -> ModuleType:
@@ -74,6 +75,8 @@ def finish(figure: Figure, output_file: PathLike | None, dpi: float | None) -> F
         figure.set_dpi(dpi)
     if output_file is not None:
         preferred = pyplot().rcParams["savefig.dpi"]
-        figure.savefig(output_file, dpi=dpi or (_DPI if preferred == "figure" else preferred))
+        dpi = dpi or (_DPI if preferred == "figure" else preferred)
+        options = {"pil_kwargs": QUICK_PNG} if str(output_file).endswith(".png") else {}
+        figure.savefig(output_file, dpi=dpi, **options)
         pyplot().close(figure)
     return figure

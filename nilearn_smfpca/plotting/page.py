@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import jinja2
 from nilearn.reporting import HTMLReport
 
-from nilearn_smfpca.plotting.common import pyplot
+from nilearn_smfpca.plotting.common import QUICK_PNG, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,6 +43,6 @@ def embedded(figure: Figure | None) -> str:
     if figure is None:
         return ""
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=100, metadata={"Software": None}, pil_kwargs=QUICK_PNG)
     pyplot().close(figure)
     return base64.b64encode(image.getvalue()).decode()

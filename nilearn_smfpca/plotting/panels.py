@@ -85,7 +85,6 @@ def draw_rows(
     if heading:
         figure.suptitle(heading, y=1 - 0.08 / inches[1], size=13, parse_math=False)
 
-    caches: list[dict[Any, Any]] = [{} for _ in columns]
     for index, (row, scale) in enumerate(zip(rows, scales, strict=True)):
         middle = top - index * (panel_height + _TITLE_HEIGHT) - _TITLE_HEIGHT - panel_height / 2
         figure.text(
@@ -107,7 +106,7 @@ def draw_rows(
             paint = Paint(
                 row.values[own], colours, scale.threshold, shading, outline, row.outline_colour
             )
-            axes.add_artist(PaintedSurface(part.mesh, paint, caches[position]))
+            axes.add_artist(PaintedSurface(part.mesh, paint))
         box = [
             (inches[0] - _BAR_WIDTH + 0.1, middle - 0.42 * panel_height),
             (0.12, 0.84 * panel_height),

@@ -6,6 +6,7 @@ with nilearn's ``plot_surf``. This module needs matplotlib at import.
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,14 @@ from matplotlib.colors import to_rgb
 from mpl_toolkits.mplot3d import proj3d
 from scipy import ndimage, sparse
 
-from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
+from nilearn_smfpca.fem.cache import CACHE, fingerprint
 from nilearn_smfpca.fem.mesh import Mesh
 
 _PIXELS_AT_ONCE = 2**21
-_FINE_ENOUGH = 900  # pixels; a smaller panel is painted at twice its size, to soften edges
+_FINE_ENOUGH = 690  # pixels; a smaller panel is painted at a multiple of its size, to soften edges
+_SHADE_ON_VALUES = 0.3  # of the shading; with more, values near 0 look like the grey of no value
+_NO_VALUE = 0.7  # the brightness of the medial wall
 _OUTLINE_POINTS = 0.7
 
 
@@ -36,11 +40,11 @@ class Paint:
 
 
 class PaintedSurface(Artist):
-    """A mesh in 3-D axes. Panels of one view share ``views``, a cache of what each pixel sees."""
+    """A mesh in 3-D axes. What each pixel sees is found once for all figures of a view."""
 
-    def __init__(self, mesh: Mesh, paint: Paint, views: dict[Any, Any]) -> None:
+    def __init__(self, mesh: Mesh, paint: Paint) -> None:
         super().__init__()
-        self._mesh, self._paint, self._views = mesh, paint, views
+        self._mesh, self._paint = mesh, paint
 
     def draw(self, renderer: Any) -> None:
         """Paint at the renderer's resolution."""
@@ -49,19 +53,25 @@ class PaintedSurface(Artist):
             return
         box, zoom = axes.bbox, renderer.get_image_magnification()
         size = max(round(box.width * zoom), 1)
-        fine = 1 if size > _FINE_ENOUGH else 2
-        if (key := (size, axes.M.tobytes())) not in self._views:
-            x, y, depth = proj3d.proj_transform(*self._mesh.coords.T, axes.M)
+        fine, mesh = max(round(_FINE_ENOUGH / size), 1), self._mesh
+
+        def visible() -> tuple[BoolArray, sparse.csr_array]:
+            x, y, depth = proj3d.proj_transform(*mesh.coords.T, axes.M)
             page = (axes.transData.transform(np.c_[x, y]) - box.p0) * size * fine / box.width
-            self._views.clear()
-            self._views[key] = _visible(page, depth, self._mesh.faces, size * fine)
+            return _visible(page, depth, mesh.faces, size * fine)
+
+        key = fingerprint(mesh.coords, mesh.faces, axes.M, np.array(size * fine))
+        covered, weights = CACHE.get(key, visible, lambda view: 20 * view[1].nnz)
         width = _OUTLINE_POINTS * renderer.points_to_pixels(1) * zoom * fine
-        covered, weights = self._views[key]
-        rgba = _painted(self._paint, covered, weights, width).reshape(size, fine, size, fine, 4)
-        rgba = rgba.mean(axis=(1, 3))
-        rgba[..., :3] /= np.maximum(rgba[..., 3:], 1e-6)
+        rgba = _painted(self._paint, covered, weights, width)
+        if fine > 1:
+            shifts = product(range(fine), repeat=2)
+            sums = np.array([rgba[i::fine, j::fine] for i, j in shifts]).sum(0, np.float32)
+            sums[..., :3] *= 255 / np.maximum(sums[..., 3:], 1)
+            sums[..., 3] /= fine**2
+            rgba = sums.round().astype(np.uint8)
         context = renderer.new_gc()
-        renderer.draw_image(context, box.x0, box.y0, np.round(255 * rgba).astype(np.uint8))
+        renderer.draw_image(context, box.x0, box.y0, rgba)
         context.restore()
 
 
@@ -103,25 +113,30 @@ def _visible(
     return covered.reshape(size, size), matrix
 
 
-def _painted(
-    paint: Paint, covered: BoolArray, weights: sparse.csr_array, width: float
-) -> FloatArray:
+def _painted(paint: Paint, covered: BoolArray, weights: sparse.csr_array, width: float) -> AnyArray:
     """Return the colour of each pixel, bottom row first."""
     known = weights @ np.isfinite(paint.values)
     values = weights @ np.nan_to_num(paint.values) / np.maximum(known, 1e-9)
     is_shown = (known > 0.5) & (np.abs(values) >= paint.threshold)
-    shade = (weights @ paint.shading)[:, None]
-    colours = np.where(
-        is_shown[:, None], paint.colours.to_rgba(values)[:, :3] * (1 - shade / 2), 1 - shade
+    shade = (weights @ paint.shading).astype(np.float32)
+    colours = paint.colours.to_rgba(values, bytes=True)
+    colours[~is_shown] = 255
+    light = np.where(
+        is_shown, 1 - _SHADE_ON_VALUES * shade, np.where(known > 0.5, 1, _NO_VALUE) * (1 - shade)
     )
-    rgba = np.zeros((*covered.shape, 4), np.float32)
-    rgba[covered] = np.c_[colours, np.ones(len(colours))]
-    if paint.outline is not None:
+    colours = (colours * light[:, None].astype(np.float32) + 0.5).astype(np.uint8)
+    colours[:, 3] = 255
+    pixels = np.zeros(covered.shape, np.uint32)
+    pixels[covered] = colours.view(np.uint32)[:, 0]
+    rgba = pixels[..., None].view(np.uint8)
+    if paint.outline is not None and paint.outline.any():
         inside = np.zeros_like(covered)
         inside[covered] = weights @ paint.outline > 0.5
         near = [
             ndimage.maximum_filter(each, 1 + 2 * max(round(width / 2), 1))
             for each in (inside, covered & ~inside)
         ]
-        rgba[near[0] & near[1] & covered, :3] = to_rgb(paint.outline_colour)
+        rgba[near[0] & near[1] & covered, :3] = np.round(
+            255 * np.array(to_rgb(paint.outline_colour))
+        )
     return rgba

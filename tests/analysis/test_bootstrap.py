@@ -114,3 +114,14 @@ def test_excluded_subjects_are_not_drawn_in_whichever_order_they_come(small):
     expected = bootstrap_components(clone(model).fit(small.X), small.X, n_resamples=20)
     found = bootstrap_components(model, np.roll(X, 1, axis=0), n_resamples=20)
     assert_allclose(found.standard_error, expected.standard_error, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Unstable")
+@pytest.mark.parametrize("deflation", ["subtract", "project"])
+def test_widths_that_are_equal_near_and_far_apart(small, monkeypatch, deflation):
+    alphas = [0, 0.3, 5, 0.3, 0.4, 80]
+    model = SMFPCA(6, mesh=small.mesh, alpha=alphas, deflation=deflation).fit(small.X)
+    shared = bootstrap_components(model, small.X, n_resamples=6)
+    monkeypatch.setattr(resampling, "_MAX_GRAM_SAMPLES", 0)
+    alone = bootstrap_components(model, small.X, n_resamples=6)
+    assert_allclose(shared.standard_error, alone.standard_error, atol=1e-4)

@@ -243,3 +243,14 @@ def test_single_precision_does_not_limit_the_unit_of_the_maps(small, monkeypatch
     assert_array_equal(scaled.alpha_, plain.alpha_)
     assert_allclose(scaled.reproducibility_, plain.reproducibility_, atol=1e-3)
     assert_allclose(scaled.impute(unit * holed) / unit, plain.impute(holed), atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1, 0.02])  # plainly seen, and hidden in the noise
+def test_walking_downhill_finds_the_widths_of_the_whole_scan(monkeypatch, size):
+    data = datasets.make_brainstem(score_sd=size * np.array([40, 20, 10]), noise=0.1)
+    scanned = SMFPCA(2, mesh=data.mesh, outliers="ignore").fit(data.X)
+    monkeypatch.setattr("nilearn_smfpca.core.solving.solver._MANY_POINTS", 0)
+    walked = clone(scanned).fit(data.X)
+    assert_array_equal(walked.alpha_, scanned.alpha_)
+    n_tried = [len(each.selection_curves_[1].alphas) for each in (walked, scanned)]
+    assert (n_tried[0] < n_tried[1]) == (size == 1)

@@ -33,7 +33,8 @@ def cross_validate(
         squares_left = times_tested @ sizes.squares - np.sum(fits.gains * folds.test)
         return float(squares_left / (times_tested @ sizes.counts))
 
-    return solver.search(held_out_error, folds.train, candidates)
+    baseline = float(times_tested @ sizes.squares / (times_tested @ sizes.counts))
+    return solver.search(held_out_error, folds.train, candidates, baseline)
 
 
 def generalized_cross_validate(solver: Solver, candidates: FloatArray | None) -> Curve:

@@ -28,12 +28,21 @@ class Curve:
         return float(self.alphas[np.argmin(self.values)])
 
 
+@dataclass(frozen=True)
+class Shortcut:
+    """Where to start downhill, and the value under which the minimum there must be the only one."""
+
+    alpha: float
+    convincing: float
+
+
 def search(
     criterion: Callable[[float], float],
     regression: Regression,
     candidates: FloatArray | None = None,
     refine: bool = True,
     prepare: Callable[[list[float]], None] | None = None,
+    shortcut: Shortcut | None = None,
 ) -> Curve:
     """Try the candidates, or else scan, widen and refine a grid scaled to the surface.
 
@@ -53,11 +62,19 @@ def search(
         evaluate(alphas.values())
         return min(alphas, key=lambda step: found[alphas[step]])
 
+    def is_settled_from(start: Shortcut) -> bool:
+        step = round(np.log2(start.alpha * regression.density) / 2)
+        while _NEGLIGIBLE_STEP < step < whole:
+            if (best := best_of([step, step - 1, step + 1])) == step:
+                return min(found.values()) < start.convincing
+            step = best
+        return False
+
+    # The step at which the kernel is as wide as the square root of the area.
+    whole = np.log2(max(regression.surface.area * regression.density, 1) / 2.6**2)
     if candidates is not None:
         evaluate(candidates.tolist())
-    else:
-        # The step at which the kernel is as wide as the square root of the area.
-        whole = np.log2(max(regression.surface.area * regression.density, 1) / 2.6**2)
+    elif shortcut is None or not is_settled_from(shortcut):
         low, high = _FIRST_STEP, 2 * max(int(np.ceil(whole / 2)) - 2, 1)
         while True:
             best = best_of(range(low, high + 1, 2))

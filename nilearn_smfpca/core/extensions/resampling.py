@@ -11,11 +11,11 @@ from nilearn_smfpca.core.data.problem import Problem
 from nilearn_smfpca.core.decompose import Settings, decompose
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.rows import row_dots
-from nilearn_smfpca.fem.smoother import Smoother
+from nilearn_smfpca.fem.smoother import Smoother, product_shares
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _MAX_GRAM_SAMPLES = 5000  # 200 MB per matrix
-_COLUMNS_AT_ONCE = 24
+_ROWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,49 @@ def refit_alone(problem: Problem, settings: Settings, counts: IntArray) -> Refit
     return Refit(result.model.functions, result.squares / (len(rows) - 1), result.ratios)
 
 
+@dataclass(frozen=True, eq=False)
+class _Operator:
+    """A smoother S, and X S X'."""
+
+    smoother: Smoother
+    alpha: float | None  # None if the penalty is not uniform
+    gram: FloatArray
+
+
+@dataclass(frozen=True)
+class _Products:
+    """For each resample, X S b and b' S b of the functions b that it has removed so far."""
+
+    cross: FloatArray  # (n_resamples, n_components, n_samples)
+    inner: FloatArray  # (n_resamples, n_components, n_components)
+
+    def of_load(
+        self, gram: FloatArray, mixture: FloatArray, overlap: FloatArray
+    ) -> list[FloatArray]:
+        """Return X S z, b' S z and z' S z for z = X' mixture - B overlap, without any solve."""
+        count = overlap.shape[1]
+        cross, inner = self.cross[:, :count], self.inner[:, :count, :count]
+        with_data = mixture @ gram - _combined(overlap, cross)
+        with_removed = _dots(cross, mixture) - _combined(overlap, inner)
+        return [
+            with_data,
+            with_removed,
+            row_dots(mixture, with_data) - row_dots(overlap, with_removed),
+        ]
+
+    def add(self, with_data: FloatArray, with_removed: FloatArray, own: FloatArray) -> None:
+        """Record those of one more function."""
+        count = with_removed.shape[1]
+        self.cross[:, count], self.inner[:, count, count] = with_data, own
+        self.inner[:, count, :count] = self.inner[:, :count, count] = with_removed
+
+
 class _SharedSolves:
     """Every resample's eigenproblem is a reweighting of X S X', which is computed once.
 
     A resample is ``W (X - U B')``. W holds the square roots of its counts, and ``U B'`` its
-    own mean and the components removed so far. Only B and the result need further solves.
+    own mean and the components removed so far. Each component then takes one solve, and a second
+    if a later one has much the same smoothing.
     """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -56,14 +94,16 @@ class _SharedSolves:
         self._data = problem.centre(regression, settings.mean_alpha)[1]
         self._norms = measure(self._data, regression, problem.samples.on_vertices).norms
         self._quadrature = quadrature(regression, problem.samples.on_vertices)
-        known: dict[object, tuple[Smoother, FloatArray]] = {}
+        known: dict[object, _Operator] = {}
         self._operators = []
         for index, alpha in enumerate(settings.alphas.tolist()):
             weights = settings.penalty_weights.get(index)
             key = alpha if weights is None else (alpha, index)
             if key not in known:
                 smoother = regression.smoother(alpha, weights)
-                known[key] = smoother, self._gram(smoother)
+                known[key] = _Operator(
+                    smoother, alpha if weights is None else None, self._gram(smoother)
+                )
             self._operators.append(known[key])
 
     def _smooth(self, smoother: Smoother, values: FloatArray) -> FloatArray:
@@ -73,47 +113,73 @@ class _SharedSolves:
         data, everyone = self._data, np.arange(self._data.n_samples)
 
         def block(rows: slice) -> FloatArray:
-            picked = (everyone[rows, None] == everyone).astype(float)
-            return data.dot(self._smooth(smoother, data.combine(picked)))
+            return data.dot(self._smooth(smoother, data.rows(everyone[rows])))
 
-        return np.vstack(parallel_map(block, slices(len(everyone), _COLUMNS_AT_ONCE)))
+        return np.vstack(parallel_map(block, slices(len(everyone), _ROWS_AT_ONCE)))
 
     def __call__(self, counts: IntArray) -> list[Refit]:
         data, sizes, roots = self._data, counts.sum(axis=1), np.sqrt(counts)
-        means = data.combine(counts / sizes[:, None])
-        removed = np.empty((len(counts), 0, means.shape[1]))  # B, without the mean
-        scores = np.empty((len(counts), 0, data.n_samples))  # W U
-        functions, norms = [], []
-        for smoother, gram in self._operators:
-            cross, inner = np.zeros_like(scores), np.zeros((len(counts), *[scores.shape[1]] * 2))
-            for j in range(scores.shape[1]):
-                smoothed = self._smooth(smoother, removed[:, j])
-                cross[:, j], inner[:, j] = (
-                    data.dot(smoothed),
-                    np.einsum("rp,rjp->rj", smoothed, removed),
-                )
-            tops = np.array(
-                [_top(gram, *each) for each in zip(roots, scores, cross, inner, strict=True)]
-            )
-            overlap = np.einsum("rn,rjn->rj", tops, scores)
+        shape = len(counts), len(self._operators)
+        scores, norms = np.empty((*shape, data.n_samples)), np.empty(shape)  # W U
+        removed = np.empty((*shape, data.basis.shape[0]))  # B, without the mean
+        functions = np.empty((*shape, data.basis.shape[1]))
+        products = {
+            each: _Products(np.empty_like(scores), np.empty((*shape, shape[1])))
+            for each in self._operators
+        }
+        for k, operator in enumerate(self._operators):
+            own = products[operator]
+            earlier = zip(roots, scores[:, :k], own.cross[:, :k], own.inner[:, :k, :k], strict=True)
+            scores[:, k] = [_top(operator.gram, *each) for each in earlier]
             # The top vector is orthogonal to the roots, so the mean drops out.
-            sums = data.combine(tops * roots) - np.einsum("rj,rjp->rp", overlap, removed)
-            function = smoother.solve(data.load(sums))
-            values = sums if self._settings.project else data.evaluate(function)
-            removed = np.concatenate([removed, values[:, None]], axis=1)
-            scores = np.concatenate([scores, tops[:, None]], axis=1)
-            norms.append(self._surface.norms(function))
-            functions.append(function / norms[-1][:, None])
+            mixture, overlap = scores[:, k] * roots, _dots(scores[:, :k], scores[:, k])
+            sums = data.combine(mixture) - _combined(overlap, removed[:, :k])
+            function = operator.smoother.solve(data.load(sums))
+            removed[:, k] = sums if self._settings.project else data.evaluate(function)
+            norms[:, k] = self._surface.norms(function)
+            functions[:, k] = function / norms[:, k, None]
 
-        own, pairs = self._quadrature
-        totals = counts @ self._norms - sizes * row_dots(means, means * own + means @ pairs)
-        squares = [adjusted_squares(each.T) for each in scores * np.transpose(norms)[:, :, None]]
+            ours = own.of_load(operator.gram, mixture, overlap)
+            for later in dict.fromkeys(self._operators[k + 1 :]):
+                theirs = products[later].of_load(later.gram, mixture, overlap)
+                if not self._settings.project:  # what is removed is then not z, but S z
+                    theirs = self._smoothed(later, theirs, operator, ours, removed[:, : k + 1])
+                products[later].add(*theirs)
+
+        means, (squared, pairs) = data.combine(counts / sizes[:, None]), self._quadrature
+        totals = counts @ self._norms - sizes * row_dots(means, means * squared + means @ pairs)
+        squares = [adjusted_squares(each.T) for each in scores * norms[:, :, None]]
         return [
             Refit(found, square / (size - 1), variance_ratios(square, total))
-            for found, square, size, total in zip(
-                np.stack(functions, axis=1), squares, sizes, totals, strict=True
-            )
+            for found, square, size, total in zip(functions, squares, sizes, totals, strict=True)
         ]
+
+    def _smoothed(
+        self,
+        later: _Operator,
+        theirs: list[FloatArray],
+        operator: _Operator,
+        ours: list[FloatArray],
+        removed: FloatArray,
+    ) -> list[FloatArray]:
+        """Return a later operator's products for the last function removed, given its load's."""
+        last, shares = removed[:, -1], product_shares(later.alpha, operator.alpha)
+        if shares is None:
+            smoothed = self._smooth(later.smoother, last)
+            dots = _dots(removed, smoothed)
+            return [self._data.dot(smoothed), dots[:, :-1], dots[:, -1]]
+        found = [shares[0] * a - shares[1] * b for a, b in zip(theirs, ours, strict=True)]
+        return [*found[:2], shares[0] * found[2] - shares[1] * row_dots(last, last)]
+
+
+def _dots(stacks: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Multiply each resample's rows by its vector."""
+    return (stacks @ vectors[:, :, None])[..., 0]
+
+
+def _combined(weights: FloatArray, stacks: FloatArray) -> FloatArray:
+    """Add up each resample's rows, with its weights."""
+    return (weights[:, None] @ stacks)[:, 0]
 
 
 def _top(

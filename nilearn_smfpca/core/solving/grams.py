@@ -17,14 +17,13 @@ from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Candidate
 from nilearn_smfpca.core.data.operators import CompleteData
 from nilearn_smfpca.fem.rows import row_dots
-from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.fem.smoother import Regression, product_shares
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _ROWS_AT_ONCE = 32
 _LARGE = 2**18  # from so many values on, single precision serves: six digits, in half the time
 _MOST_CANCELLATION = 300  # of sums of squares, up to which that leaves the criterion five digits
 _MOST_SAMPLES = 600
-_WELL_APART = 2.5  # a ratio of alphas, below which their difference would magnify errors
 
 
 def grams_pay(n_samples: int, n_searches: int) -> bool:
@@ -93,15 +92,10 @@ class Grams:
         u, v = scores / length, values * length
 
         def changes(alpha: float) -> tuple[FloatArray, FloatArray, float, float]:
-            if (
-                beta not in self._pairs
-                or beta is None
-                or max(alpha, beta) <= _WELL_APART * min(alpha, beta)
-            ):
+            shares = product_shares(alpha, beta)
+            if beta is None or beta not in self._pairs or shares is None:
                 return self._by_solving(alpha, v)
-            # S(a) B S(b) = (a S(a) - b S(b)) / (a - b), so products of smoothers need no solve.
-            own, other = self._pairs[alpha], self._pairs[beta]
-            ours, theirs = alpha / (alpha - beta), beta / (alpha - beta)
+            own, other, (ours, theirs) = self._pairs[alpha], self._pairs[beta], shares
             fit = ours * own.fits @ u - theirs * other.fits @ u
             energy = ours * own.energies @ u - theirs * fit
             own_fit = ours * u @ fit - theirs * u @ other.energies @ u

@@ -1,12 +1,13 @@
 """Fit the next component at a given alpha, by whichever way is fastest for these data."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Accuracy, Candidate, alternate
-from nilearn_smfpca.core.choosing.search import Curve, search
+from nilearn_smfpca.core.choosing.search import Curve, Shortcut, search
 from nilearn_smfpca.core.data.operators import CompleteData, Data
 from nilearn_smfpca.core.solving.ascent import ascend
 from nilearn_smfpca.core.solving.grams import Grams, grams_pay
@@ -15,6 +16,8 @@ from nilearn_smfpca.fem.condensed import Condensed, condense
 from nilearn_smfpca.fem.smoother import Regression, Solves
 
 _STARTS = 6
+_MANY_POINTS, _PLAINLY_SEEN = 15_000, 2
+_USUAL_ALPHA = 4.0  # over the density: a kernel of about four spacings of the points
 # Incomplete data only start from the solution that has zeros in the gaps.
 _FOR_A_START = Accuracy(0.03, 10)
 
@@ -33,6 +36,7 @@ class Solver:
     ) -> None:
         self.data, self.regression, self.accuracy = data, regression, accuracy
         self._smoother = smoother
+        self._last_alpha = 0.0
         self.everyone = np.ones((1, data.n_samples), dtype=bool)
         self._sketch = sketch(data, random)
         self._starts: dict[tuple[float, Condensed | None], Start] = {}
@@ -109,8 +113,12 @@ class Solver:
         criterion: Callable[[Candidate], float],
         train: BoolArray,
         candidates: FloatArray | None,
+        baseline: float,
     ) -> Curve:
-        """Try alphas on the training sets. The criterion is a mean squared error."""
+        """Try alphas on the training sets.
+
+        The criterion is a mean squared error, which is ``baseline`` without any component.
+        """
         condensed = None
         if candidates is None and not isinstance(self.data, CompleteData):
             condensed = condense(self.regression)
@@ -119,7 +127,26 @@ class Solver:
             return criterion(self.trial(alpha, train, condensed))
 
         prepare = self._grams.prepare if self._grams else None
-        curve = search(judge, self.regression, candidates, prepare=prepare)
+        run = partial(
+            search, judge, self.regression, candidates, True, prepare, self._shortcut(baseline)
+        )
+        curve = run()
         if self._grams and self._grams.start_again_if_inexact(curve.values.min()):
-            return search(judge, self.regression, candidates, prepare=prepare)
+            curve = run()
+        self._last_alpha = curve.best
         return curve
+
+    def _shortcut(self, baseline: float) -> Shortcut | None:
+        """On a large mesh, where each alpha is a costly factorisation, start from the last choice.
+
+        A smooth component can hide in rough noise only while it explains less than about
+        sqrt(n_points / n_samples) points' worth of variance. One that explains twice as
+        much leaves no better one for another alpha to reveal.
+        """
+        n_points = self.regression.weights.sum()
+        if n_points < _MANY_POINTS or not isinstance(self.data, CompleteData):
+            return None
+        share = _PLAINLY_SEEN * (1 + np.sqrt(n_points / self.data.n_samples)) / n_points
+        return Shortcut(
+            max(self._last_alpha, _USUAL_ALPHA / self.regression.density), baseline * (1 - share)
+        )
