@@ -80,7 +80,7 @@ def against_the_floor(files: dict, series: np.ndarray, meshes: dict, random) -> 
                         "File": kind,
                         "Cleaning": name + ", 10% censored" * (len(kept) < N_FRAMES),
                         "Seconds": f"{first:.2f}",
-                        "F": f"{first / read:.2f}",
+                        "Times reading the file once": f"{first / read:.2f}",
                         "Ten seeds / one": f"{all_ten / first:.2f}",
                         "Allocated GB": f"{allocated(one):.2f}",
                         "Largest error in r": f"{np.abs(one()[0, some] - expected).max():.0e}",

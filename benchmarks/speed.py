@@ -1,14 +1,13 @@
-"""Times of fits beside those of release 0.1.0, which is taken from git, in one run."""
+"""Times of single fits, beside PCA and reading the files. The ratios to 0.2.0 are printed."""
 
-import io
 import json
 import pickle
 import subprocess
 import sys
 import tempfile
-import zipfile
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -21,17 +20,14 @@ from benchmarks.common import (
     joined,
     publish,
     realistic_cohort,
+    released,
     timed,
     write_cohort,
 )
-from benchmarks.real import FOLDER, STRUCTURES, load
-from nilearn_smfpca import SMFPCA, alpha_grid, bootstrap_components, clear_cache, datasets
+from nilearn_smfpca import datasets
 from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
-from nilearn_smfpca.fem.smoother import Regression
-from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.runtime.threads import parallel_map, threads
 
-RELEASE, ALPHA, REPEATS = "8187473", 100.0, 3
+RELEASE, ALPHA, REPEATS = "c4b9d56", 100.0, 3
 
 
 def algorithm_1(meshes: dict, X: np.ndarray) -> float:
@@ -52,31 +48,20 @@ def algorithm_1(meshes: dict, X: np.ndarray) -> float:
 
 
 def yardsticks(meshes: dict, path: Path) -> list[float]:
-    """Time Algorithm 1, scikit-learn's PCA, and the bootstrap at a fixed alpha."""
-    X = np.load(path)
-    model = SMFPCA(mesh=meshes, alpha=ALPHA).fit(X)
-    return [algorithm_1(meshes, X), timed(PCA(3).fit, X), timed(bootstrap_components, model, X)]
-
-
-def factorisations(meshes: dict) -> float:
-    """Time what a search of ten widths does before it looks at any data."""
-    mesh, alphas = joined(meshes), alpha_grid(meshes)
-
-    def factorise() -> None:
-        identity = sparse.csr_array(sparse.identity(mesh.n_vertices))
-        with threads(2):
-            regression = Regression(Surface.of(mesh), identity, np.ones(mesh.n_vertices))
-            parallel_map(regression.smoother, alphas)
-
-    clear_cache()
-    return timed(factorise)
+    """Time Algorithm 1, scikit-learn's PCA, and reading a gzipped GIFTI file per subject."""
+    X, files = np.load(path), [path.with_name(f"{index}.func.gii") for index in range(491)]
+    for file, row in zip(files, X.astype(np.float32), strict=True):
+        if not file.exists():
+            nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(row)]).to_filename(file)
+    reading = timed(lambda: [nib.load(file).agg_data() for file in files])
+    return [algorithm_1(meshes, X), timed(PCA(3).fit, X), reading]
 
 
 def cases(folder: Path) -> dict[str, tuple[dict, Path]]:
     """Write the data. Each case has the model's parameters, and its file."""
     both, fine, random = cortex("10k", ("left", "right")), cortex("32k"), np.random.default_rng(1)
     paper = write_cohort(folder / "paper.npy", fine, 491)
-    X, grid = np.load(paper), {"mesh": fine, "alphas": alpha_grid(fine)}
+    X = np.load(paper)
     maps = datasets.make_maps(both, n_samples=100, score_sd=(200, 120, 60), noise=0.3).X
     points = [random.choice(maps.shape[1], random.integers(10, 21), replace=False) for _ in maps]
     owners = np.repeat(np.arange(100), list(map(len, points)))
@@ -88,30 +73,19 @@ def cases(folder: Path) -> dict[str, tuple[dict, Path]]:
         "points": np.c_[owners, joined(both).coords[points], maps[owners, points]],
         "focal": datasets.make_maps(left := cortex("10k"), "bumps", size=10, noise=0.04).X,
     }
-    real = {}
-    for structure, side in STRUCTURES[::3] if FOLDER.exists() else []:
-        arrays[structure], geometry = load(structure, side)
-        mesh = geometry.joined.coords, geometry.joined.faces
-        real[f"Real {side} {structure}, 10 components"] = (
-            {"n_components": 10, "mesh": mesh},
-            structure,
-        )
     for name, array in arrays.items():
         np.save(folder / name, array)
     table = {
         "Paper's size, default": ({"mesh": fine}, "paper"),
-        "Paper's size, K-fold of 10": (grid, "paper"),
-        "Paper's size, K-fold of 10, weak signal": (grid, "weak"),
-        "Paper's size, GCV of 10": (grid | {"selection": "gcv"}, "paper"),
-        "Paper's size, GCV of 10, weak signal": (grid | {"selection": "gcv"}, "weak"),
-        "Paper's size, fixed": ({"mesh": fine, "alpha": ALPHA}, "paper"),
-        "Paper's size, fixed, 10% NaN": ({"mesh": fine, "alpha": ALPHA}, "holed"),
+        "Paper's size, default, weak signal": ({"mesh": fine}, "weak"),
+        "Paper's size, fixed width": ({"mesh": fine, "alpha": ALPHA}, "paper"),
+        "Paper's size, fixed width, 10% missing": ({"mesh": fine, "alpha": ALPHA}, "holed"),
         "Realistic, 10 components": ({"n_components": 10, "mesh": both}, "realistic"),
-        "Realistic, 30 components": ({"n_components": 30, "mesh": both}, "realistic"),
-        **real,
         "100 subjects of about 15 points": ({"mesh": both}, "points"),
-        "Focal, fixed": ({"mesh": left, "fwhm": 20}, "focal"),
-        "Focal, fixed, adaptive": ({"mesh": left, "fwhm": 20, "penalty": "adaptive"}, "focal"),
+        "50 subjects on one side of fsaverage5, fixed, adaptive": (
+            {"mesh": left, "fwhm": 20, "penalty": "adaptive"},
+            "focal",
+        ),
     }
     return {case: (options, folder / f"{name}.npy") for case, (options, name) in table.items()}
 
@@ -123,40 +97,25 @@ def one_fit(source: Path, options: dict, path: Path) -> list[float]:
 
 
 def main() -> None:
-    """Take medians of three rounds, alternating between the versions."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        archive = subprocess.check_output(
-            ["git", "archive", "--format=zip", RELEASE, "nilearn_smfpca"], cwd=ROOT
-        )
-        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-        jobs, units, rounds = cases(folder), [], []
-        for _ in range(REPEATS):
-            times = cold(yardsticks, cortex("32k"), folder / "paper.npy")[0]
-            units.append([*times, cold(factorisations, cortex("32k"))[0]])
-            rounds.append(
-                [[one_fit(each, *job) for each in (folder, ROOT)] for job in jobs.values()]
-            )
-            print(rounds[-1], flush=True)
-    unit, pca, bootstrap, floor = np.median(units, axis=0)
+    """Take medians of three rounds. Default fits alternate with the release's."""
     rows = []
-    for case, runs in zip(jobs, zip(*rounds, strict=True), strict=True):
-        old, new = np.median(runs, axis=0)
-        rows.append(
-            {
-                "Case": case,
-                "Seconds": f"{new[0]:.2f}",
-                "U": f"{new[0] / unit:.2f}" * case.startswith("Paper"),
-                "Times faster than 0.1.0": f"{old[0] / new[0]:.2f}",
-                "Peak GB (0.1.0)": f"{new[1]:.2f} ({old[1]:.2f})",
-                "Same widths": f"{np.isclose(old[2:], new[2:]).sum()} of {len(new[2:])}",
-            }
-        )
-    others = {
-        "Algorithm 1, one component": unit,
-        "Ten factorisations alone": floor,
-        "scikit-learn PCA": pca,
-        "Bootstrap, 200 resamples": bootstrap,
-    }
-    rows += [{"Case": c, "Seconds": f"{s:.2f}", "U": f"{s / unit:.2f}"} for c, s in others.items()]
-    publish("speed", rows)
+    with tempfile.TemporaryDirectory() as name:
+        folder = released(RELEASE, Path(name))
+        jobs = cases(folder)
+        rounds = [cold(yardsticks, cortex("32k"), folder / "paper.npy")[0] for _ in range(REPEATS)]
+        unit, pca, reading = np.median(rounds, axis=0)
+        for case, job in jobs.items():
+            sources = (ROOT, folder) if "default" in case or "Realistic" in case else (ROOT,)
+            new, *old = np.median(
+                [[one_fit(s, *job) for s in sources] for _ in range(REPEATS)], axis=0
+            )
+            rows.append({"Job": case, "Seconds": f"{new[0]:.1f}", "Peak GB": f"{new[1]:.2f}"})
+            for each in old:
+                print(
+                    f"{case}: {new[0] / unit:.2f} times one component by Algorithm 1 in SciPy; "
+                    "0.2.0 "
+                    f"{each[0] / unit:.2f}. Widths {new[2:].round(1)}; 0.2.0 {each[2:].round(1)}",
+                    flush=True,
+                )
+    others = {"Paper's size, scikit-learn's PCA": pca, "Paper's size, reading GIFTI files": reading}
+    publish("speed", rows + [{"Job": job, "Seconds": f"{s:.1f}"} for job, s in others.items()])

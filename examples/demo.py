@@ -1,4 +1,4 @@
-"""A whole study on the command line, from a simulated fMRIPrep folder to the report.
+"""A whole study on the command line, from a simulated fMRIPrep folder to a replication.
 
 Usage: python examples/demo.py [output folder]
 """
@@ -17,7 +17,8 @@ from nibabel.gifti import GiftiDataArray, GiftiImage
 
 from nilearn_smfpca import datasets
 
-N_SUBJECTS, N_FRAMES = 30, 200
+N_FIRST, N_REPLICATION, N_FRAMES = 30, 20, 120
+N_SUBJECTS = N_FIRST + N_REPLICATION
 SIGNALS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"] + [
     "csf",
     "white_matter",
@@ -31,9 +32,10 @@ def write_gifti(path, rows):
 
 def simulate(root):
     """Write runs with motion spikes, their confounds, an atlas, and a table of participants."""
-    cohort, random = datasets.make_resting_state(N_SUBJECTS, N_FRAMES), np.random.default_rng(0)
+    cohort, random = datasets.make_resting_state(N_FIRST, N_FRAMES), np.random.default_rng(0)
+    others = datasets.make_resting_state(N_REPLICATION, N_FRAMES, random_state=1)
     ids = [f"sub-{index + 1:02}" for index in range(N_SUBJECTS)]
-    for subject, img in zip(ids, cohort.imgs, strict=True):
+    for subject, img in zip(ids, cohort.imgs + others.imgs, strict=True):
         (folder := root / "fmriprep" / subject / "func").mkdir(parents=True)
         moved, stem = (
             random.random(N_FRAMES) < random.uniform(0, 0.06),
@@ -47,8 +49,11 @@ def simulate(root):
             spiked = series + 10 * np.outer(series.any(axis=1), moved)
             write_gifti(f"{stem}_hemi-{side[0].upper()}_space-fsaverage5_bold.func.gii", spiked.T)
     (root / "fmriprep" / "task-rest_bold.json").write_text(json.dumps({"RepetitionTime": 2}))
-    table = {"participant_id": ids, "age": cohort.age.round(), "site": ["north", "south"] * 15}
-    pd.DataFrame(table).to_csv(root / "participants.tsv", sep="\t", index=False)
+    sites = ["north", "south"] * (N_FIRST // 2) + ["east"] * N_REPLICATION
+    table = pd.DataFrame(
+        {"participant_id": ids, "age": np.r_[cohort.age, others.age].round(), "site": sites}
+    )
+    table.to_csv(root / "participants.tsv", sep="\t", index=False)
     for side, mesh in cohort.mesh.parts.items():
         slabs = np.digitize(mesh.coordinates[:, 1], [-45, 0])
         write_gifti(
@@ -72,5 +77,10 @@ if __name__ == "__main__":
         simulate(Path(root))
         seed = ["--seed", "precuneus", "--participants", "participants.tsv"]
         smfpca(["maps", "fmriprep", "--out", "maps", *seed, *atlas], root)
+        table = pd.read_csv(Path(root, "maps", "participants.tsv"), sep="\t")
+        for name, rows in (("first", table.site != "east"), ("east", table.site == "east")):
+            table[rows].to_csv(Path(root, "maps", f"{name}.tsv"), sep="\t", index=False)
         study = ["--adjust", "site", "--test", "age", "--outliers", "exclude", "--unit", "z"]
-        smfpca(["fit", "maps", "--out", str(out), *study, *atlas, "--overwrite"], root)
+        smfpca(["fit", "maps/first.tsv", "--out", str(out), *study, *atlas, "--overwrite"], root)
+        again = ["--out", str(out / "replication"), "--adapt", "--test", "age", "--overwrite"]
+        smfpca(["apply", str(out / "model"), "maps/east.tsv", *again], root)

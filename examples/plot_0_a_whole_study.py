@@ -65,7 +65,9 @@ plotting.plot_reproducibility(model)
 # ------------------------------------------
 # Read ``p_corrected``, which allows for all six tests.
 effects = associate_scores(model, cohort, ["age", "group"], adjust=["sex"])
-print(effects[["component", "variable", "contrast", "effect", "statistic", "p_corrected", "n"]])
+print(
+    effects[["component_name", "variable", "contrast", "effect", "statistic", "p_corrected", "n"]]
+)
 plotting.plot_association(model, cohort["age"], 0)
 
 # %%
@@ -96,7 +98,7 @@ east = pd.DataFrame(
     }
 )
 replication = associate_scores(adapt_model(model, east), east, "age")
-print(replication[["component", "standardized", "p_corrected"]])
+print(replication[["component_name", "standardized", "p_corrected"]])
 
 # %%
 # A fit of its own is a second check. Signs and order are arbitrary, so match before comparing.
@@ -104,6 +106,8 @@ print(match_components(SMFPCA(model.n_components_, mesh=mesh).fit(east), model).
 
 # %%
 # One page holds it all, with a methods paragraph.
-report = model.generate_report(bootstrap=bootstrap, associations=effects, regions=regions)
+report = model.generate_report(
+    cohort=cohort, bootstrap=bootstrap, associations=effects, regions=regions
+)
 report.save_as_html(folder / "report.html")
 scratch.cleanup()

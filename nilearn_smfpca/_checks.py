@@ -26,6 +26,11 @@ def listed(items: Sequence[object], separator: str = ", ", most: int = 10) -> st
     return separator.join([*map(str, items[:most]), *rest])
 
 
+def component_name(index: int) -> str:
+    """Give a component, whose index counts from 0, the name that users see: PC1, PC2 and so on."""
+    return f"PC{index + 1}"
+
+
 def counted(count: int, noun: str) -> str:
     """Write "1 map" or "2 maps"."""
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

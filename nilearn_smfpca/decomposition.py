@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, FloatArray
+from nilearn_smfpca.analysis.bootstrap import BootstrapResult
 from nilearn_smfpca.analysis.noise import Noise
 from nilearn_smfpca.core.model import Scored
 from nilearn_smfpca.fitting.base import SMFPCABase, adopt, cohort_of, record_of
@@ -29,7 +30,8 @@ from nilearn_smfpca.fitting.steps import fit_cohort
 from nilearn_smfpca.inputs.cohort import CohortLike
 from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.points import PointsLike, project
-from nilearn_smfpca.plotting.report import Study, make_report
+from nilearn_smfpca.plotting.report import make_report
+from nilearn_smfpca.plotting.study import Study
 from nilearn_smfpca.runtime.threads import count_threads, threads
 
 
@@ -86,7 +88,7 @@ class SMFPCA(SMFPCABase):
         Remove each component as the paper does, ``X - u f'``, or by ``X - u u'X``, which
         gives uncorrelated scores if no value is missing.
     shrinkage : {None, "auto"}, default=None
-        "auto" helps :doc:`a small cohort </small>` with what is known of brains: that they vary
+        "auto" helps :doc:`a small cohort </smoothing>` with what is known of brains: that they vary
         alike on the two sides, and alike from place to place. Cross-validation over ``cv`` decides
         how far, and picks one smoothing for all components. Their symmetry is then partly assumed.
     tol : float, default=1e-9
@@ -256,20 +258,23 @@ class SMFPCA(SMFPCABase):
         self,
         title: str | None = None,
         *,
+        cohort: pd.DataFrame | None = None,
         covariate: ArrayLike | None = None,
-        bootstrap: object = None,
+        bootstrap: BootstrapResult | None = None,
         associations: pd.DataFrame | None = None,
         regions: pd.DataFrame | None = None,
         reliability: pd.DataFrame | None = None,
         unit: str | None = None,
         methods: str | None = None,
     ) -> HTMLReport:
-        """Make one self-contained page: the subjects, the components, and a methods paragraph.
+        """Make one self-contained page: a summary, the evidence, and a methods paragraph.
 
         Parameters
         ----------
         title : str, default=None
             The page's heading.
+        cohort : DataFrame, default=None
+            The table of ``associations``, to plot the scores against what they relate to.
         covariate : array or Series of shape (n_samples,), default=None
             Colours the training subjects' scores.
         bootstrap, associations, regions, reliability : default=None
@@ -285,13 +290,11 @@ class SMFPCA(SMFPCABase):
         report : :class:`nilearn.reporting.HTMLReport`
             It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
         """
-        return make_report(
-            Study(
-                self, covariate, bootstrap, associations, regions, unit, noise=Noise(reliability)
-            ),
-            title,
-            methods,
+        noise = Noise(halves=reliability)
+        study = Study(
+            self, cohort, covariate, bootstrap, associations, regions, noise, unit, methods
         )
+        return make_report(study, title)
 
     @property
     def subjects_(self) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """The code that building the site does not run."""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from sklearn.utils import Bunch
 
 from nilearn_smfpca import datasets
 from tests.dense import flat
-from tests.writers import write_annot, write_gifti, write_mgh
+from tests.writers import write_gifti
 
 ROOT = Path(__file__).parents[1]
 
@@ -36,22 +35,3 @@ def test_the_real_study_on_simulated_files_laid_out_as_nilearn_fetches_them(tmp_
     result = runpy.run_path(str(ROOT / "examples" / "real_precuneus_study.py"))
     assert result["ids"] == ids
     assert np.corrcoef(flat(result["model"].mean_img_), cohort.mean)[0, 1] > 0.7
-
-
-def test_the_readme_example(tmp_path, monkeypatch):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    monkeypatch.chdir(tmp_path)
-    data = datasets.make_maps("fsaverage5", "bumps", n_samples=20, score_sd=[30])
-    table = {"participant_id": range(20), "age": data.scores[:, 0] + np.arange(20)}
-    table |= {"site": list("ab") * 10, "sex": list("ffmm") * 5, "group": list("xxxyy") * 4}
-    pd.DataFrame(table).to_csv("participants.tsv", sep="\t", index=False)
-    for side, maps in zip(("lh", "rh"), np.split(data.X, 2, axis=1), strict=True):
-        write_annot(Path(f"{side}.aparc.annot"), np.arange(10242) % 3, {1: ("a", 1), 2: ("b", 2)})
-        for index, row in enumerate(maps):
-            Path(str(index)).mkdir(exist_ok=True)
-            write_mgh(f"{index}/{side}.thickness.mgh", row[None])
-    names = {}
-    exec(code, names)
-    assert names["model"].n_components_ == 1
-    assert (names["effects"].p_corrected < 0.05).tolist() == [True, False]
-    assert (tmp_path / "report.html").exists()

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 from sklearn.utils import check_random_state
 
-from nilearn_smfpca._checks import check_positive
+from nilearn_smfpca._checks import check_positive, component_name
 from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, scores_by_row, with_visits
 from nilearn_smfpca.analysis.sandwich import Regression, decorrelated
@@ -68,7 +68,8 @@ def associate_scores(
     Returns
     -------
     effects : DataFrame
-        One row per ``component`` (from 0) and ``variable``:
+        One row per ``component`` (from 0; its ``component_name`` is PC1 and so on) and
+        ``variable``:
 
         - ``p_corrected``, over all rows, and ``p_permuted``, for that row alone.
         - ``effect``, with its 95% interval from ``ci_low`` to ``ci_high``: the change of the
@@ -140,6 +141,7 @@ def associate_scores(
     least, effects = np.min(nulls, axis=0), pd.DataFrame(rows)
     effects["p_corrected"] = [_share_reaching(least, null[0, 0]) for null in nulls]
     effects = effects.sort_values("component", kind="stable", ignore_index=True)
+    effects["component_name"] = effects.component.map(component_name)
     effects.attrs = {
         "adjust": fixed,
         "groups": related and related.name,

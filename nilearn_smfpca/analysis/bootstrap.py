@@ -178,9 +178,9 @@ def bootstrap_components(
     margin = stats.norm.ppf(tails[1]) * error
     variances, ratios, cosines, swaps = np.concatenate(rows).transpose(1, 0, 2)
     stability = np.quantile(cosines, 0.05, axis=0)
-    if unstable := (1 + np.flatnonzero(stability < STABLE)).tolist():
+    if unstable := [fit.names[index] for index in np.flatnonzero(stability < STABLE)]:
         warnings.warn(
-            f"Unstable components (counting from 1): {listed(unstable)}. They mix with others from "
+            f"Unstable components: {listed(unstable)}. They mix with others from "
             "sample to sample, so their significant regions may not hold. Read them as a set, or "
             "fit fewer.",
             stacklevel=2,

@@ -17,7 +17,7 @@ from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.fitting.base import SMFPCABase, record_of
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
-_MOST_FOLDS, _MOST_SEARCHES, _INNER_FOLDS, _FOLDS_AT_ONCE = 20, 10, 5, 10
+_MOST_FOLDS, _MOST_SEARCHES, _INNER_FOLDS, _FOLDS_AT_ONCE = 20, 5, 5, 10
 
 
 def rows_of(samples: Samples, rows: IntArray) -> Samples:

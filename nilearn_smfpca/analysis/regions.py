@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import check_choice
+from nilearn_smfpca._checks import check_choice, component_name
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.base import SMFPCABase, record_of
 from nilearn_smfpca.formats.sides import SIDES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas, region_values
+from nilearn_smfpca.inputs.images import file_names
 
 _NO_REGION = "???"  # as CIFTI and GIFTI name what has no label
 
@@ -41,7 +42,8 @@ def region_table(
         For each ``component`` (from 0), the regions by falling ``share`` of its squared L2 norm:
         ``hemi``; ``region``, a name or else the atlas's value; the ``mean`` over the area and the
         ``peak``, in data units per standard deviation of the score; and with a bootstrap the
-        share of the area that is ``significant``. Only fitted vertices count.
+        share of the area that is ``significant``. Only fitted vertices count. The
+        ``component_name`` is PC1 and so on.
 
     Examples
     --------
@@ -88,6 +90,9 @@ def region_table(
         if significant is not None:
             columns["significant"] = np.average(significant[:, own], axis=1, weights=areas)
         tables.append(pd.DataFrame(columns))
-    return pd.concat(tables).sort_values(
+    regions = pd.concat(tables).sort_values(
         ["component", "share"], ascending=[True, False], ignore_index=True
     )
+    regions["component_name"] = regions.component.map(component_name)
+    regions.attrs["atlas"] = file_names(atlas)
+    return regions

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
+from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.analysis.crossfitting import cross_fitted, rows_of
 from nilearn_smfpca.analysis.identity import recognised
@@ -43,7 +44,7 @@ def score_reliability(model: SMFPCABase, first: CohortLike, second: CohortLike) 
     Returns
     -------
     reliability : DataFrame
-        One row per ``component`` (from 0):
+        One row per ``component`` (from 0; its ``component_name`` is PC1 and so on):
 
         - ``icc``, with its 95% interval from ``ci_low`` to ``ci_high``: the share of one
           measurement's variance that repeats in the other. A shift of everyone does not count.
@@ -53,11 +54,12 @@ def score_reliability(model: SMFPCABase, first: CohortLike, second: CohortLike) 
 
     Examples
     --------
-    >>> from nilearn_smfpca import SMFPCA, datasets, score_reliability
-    >>> data = datasets.make_sphere()
-    >>> model = SMFPCA(2, mesh=data.mesh).fit(data.X)
-    >>> score_reliability(model, data.X, data.X[::-1]).icc_of_mean.lt(0.4).tolist()
-    [True, True]
+    >>> from nilearn_smfpca import SMFPCA, RSFCMapper, datasets, score_reliability
+    >>> cohort = datasets.make_resting_state(n_subjects=20)
+    >>> mapper = RSFCMapper(cohort.seed).fit(cohort.imgs)
+    >>> model = SMFPCA(1, fwhm=15).fit(mapper.transform(cohort.imgs))
+    >>> score_reliability(model, *mapper.transform_halves(cohort.imgs)).icc.gt(0.8).tolist()
+    [True]
     """
     fit = record_of(model)
     cohorts = cohort_of(model, first), cohort_of(model, second)
@@ -153,5 +155,6 @@ def _intraclass(
         "ci_high": np.tanh(z + margin),
         "icc_of_mean": 1 - np.exp(-2 * z),  # Spearman and Brown's 2 icc / (1 + icc)
         "n": len(families),
+        "component_name": list(map(component_name, range(len(z)))),
     }
     return pd.DataFrame(columns)

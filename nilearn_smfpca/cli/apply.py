@@ -11,7 +11,7 @@ from nilearn_smfpca.analysis.adaptation import adapt_model
 from nilearn_smfpca.analysis.newcomers import Scores, score_newcomers
 from nilearn_smfpca.cli.cohort import Inputs, add_cohort_arguments, check_tests, run_tests
 from nilearn_smfpca.cli.common import Voice, add_shared_arguments
-from nilearn_smfpca.cli.results import results_in, write_tables
+from nilearn_smfpca.cli.results import results_in, with_named_scores, write_tables
 from nilearn_smfpca.fitting.base import cohort_of, record_of
 from nilearn_smfpca.fitting.extent import check_order
 from nilearn_smfpca.fitting.record import Fit
@@ -57,7 +57,9 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
         scores = score_newcomers(model, cohort)
         _warn_if_unlike(fit, scores)
         effects = run_tests(model, inputs.cohort, options)
-        write_tables(draft, subjects=scores.subjects.reset_index(), associations=effects)
+        write_tables(
+            draft, subjects=with_named_scores(scores.subjects, fit.names), associations=effects
+        )
         report = applied_report(
             record_of(model), scores, effects, inputs.covariates, voice.warnings, inputs.methods
         )

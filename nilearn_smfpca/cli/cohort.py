@@ -18,7 +18,7 @@ from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.inputs.table import DATA_COLUMNS, find_cohort
 from nilearn_smfpca.storage.folder import TABLE, MapsFolder
-from nilearn_smfpca.storage.provenance import methods_of
+from nilearn_smfpca.storage.provenance import exclusions_of, methods_of
 from nilearn_smfpca.storage.recipe import Recipe
 
 COLUMNS: dict[str, Any] = {"nargs": "+", "default": [], "metavar": "COLUMN", "action": "extend"}
@@ -74,7 +74,9 @@ class Inputs:
     @property
     def methods(self) -> str | None:
         """How the maps were made."""
-        return None if self.folder is None else methods_of(self.folder, self.records)
+        if self.folder is None:
+            return None
+        return f"{methods_of(self.folder, self.records)} {exclusions_of(self.folder)}".strip()
 
     @property
     def covariates(self) -> pd.DataFrame:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca import plotting
-from nilearn_smfpca.analysis.bootstrap import bootstrap_components
+from nilearn_smfpca.analysis.bootstrap import BootstrapResult, bootstrap_components
 from nilearn_smfpca.analysis.regions import region_table
 from nilearn_smfpca.analysis.terms import factors_of
 from nilearn_smfpca.cli.cohort import COLUMNS, Inputs, add_cohort_arguments, check_tests, run_tests
 from nilearn_smfpca.cli.common import Voice, add_region_arguments, add_shared_arguments
 from nilearn_smfpca.cli.noise import check_noise
-from nilearn_smfpca.cli.results import results_in, write_tables
+from nilearn_smfpca.cli.results import results_in, with_named_scores, write_tables
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.fitting.adjusting import covariates_of
 from nilearn_smfpca.fitting.base import adopt, record_of
@@ -22,9 +22,12 @@ from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.covariates import Coding, columns_of
 from nilearn_smfpca.inputs.geometry import as_geometry
-from nilearn_smfpca.inputs.images import one_or_pair
+from nilearn_smfpca.inputs.images import file_names, one_or_pair
 from nilearn_smfpca.plotting.common import pyplot
-from nilearn_smfpca.plotting.report import Study, make_report
+from nilearn_smfpca.plotting.report import make_report
+from nilearn_smfpca.plotting.study import Study
+from nilearn_smfpca.storage.folder import LEFT_OUT
+from nilearn_smfpca.storage.provenance import exclusions_of
 from nilearn_smfpca.storage.saving import save_model
 from nilearn_smfpca.storage.writing import save_surface_image
 
@@ -61,6 +64,8 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
     removed = covariates_of(inputs.cohort, options.adjust, options.adjust_scale)
     Coding.learn(removed, lambda text: None)
     check_tests(inputs, options, list(removed))
+    if inputs.folder is not None and (left_out := exclusions_of(inputs.folder)):
+        voice.warn(f"{left_out} The reasons are in {LEFT_OUT}, beside the maps.")
     model, atlas = _model(inputs, options), one_or_pair(options.atlas, "atlas")
     if atlas is not None:
         region_values(read_atlas(atlas, options.labels), None, as_geometry(model.mesh))
@@ -86,23 +91,37 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
         for caution in noise.cautions(record_of(model).names):
             voice.warn(caution)
         study = Study(
-            model, covariate, bootstrap, effects, regions, options.unit, voice.warnings, noise
+            model,
+            inputs.covariates,
+            covariate,
+            bootstrap,
+            effects,
+            regions,
+            noise,
+            options.unit,
+            inputs.methods,
+            mesh_name=file_names(one_or_pair(_mesh(inputs, options), "mesh")),
+            warnings=voice.warnings,
         )
-        _write(study, inputs, draft)
+        _write(model, bootstrap, study, draft)
     print(f"Wrote {options.out / 'report.html'}, with the tables, images and model beside it.")
     return 0
 
 
-def _model(inputs: Inputs, options: argparse.Namespace) -> SMFPCA:
-    mesh = options.mesh or (inputs.folder and inputs.folder.recipe.mesh)
+def _mesh(inputs: Inputs, options: argparse.Namespace) -> list[str]:
+    mesh = options.mesh or (inputs.folder.recipe.mesh if inputs.folder else [])
     if not mesh:
         raise ValueError(
             "Give --mesh: a name such as fsaverage5, a file, or a left and a right file."
         )
+    return list(mesh)
+
+
+def _model(inputs: Inputs, options: argparse.Namespace) -> SMFPCA:
     sides = [side for side in SIDES if side in inputs.cohort]
     return SMFPCA(
         "auto" if options.n_components is None else options.n_components,
-        mesh=as_geometry(one_or_pair(mesh, "mesh")).narrowed_to(sides).polymesh(),
+        mesh=as_geometry(one_or_pair(_mesh(inputs, options), "mesh")).narrowed_to(sides).polymesh(),
         mask=one_or_pair(options.mask, "mask"),
         adjust=options.adjust,
         adjust_scale=options.adjust_scale,
@@ -115,8 +134,8 @@ def _model(inputs: Inputs, options: argparse.Namespace) -> SMFPCA:
     )
 
 
-def _write(study: Study, inputs: Inputs, folder: Path) -> None:
-    model, bootstrap, count = study.model, study.bootstrap, study.model.n_components_
+def _write(model: SMFPCA, bootstrap: BootstrapResult, study: Study, folder: Path) -> None:
+    names, count = study.fit.names, model.n_components_
     components = pd.DataFrame(
         {
             "component": range(count),
@@ -136,14 +155,13 @@ def _write(study: Study, inputs: Inputs, folder: Path) -> None:
         components = components.join(visits[["icc", "ci_low", "ci_high"]].add_prefix("visits_"))
     write_tables(
         folder,
-        subjects=model.subjects_.reset_index(),
-        components=components,
+        subjects=with_named_scores(model.subjects_, names),
+        components=components.assign(component_name=names),
         associations=study.associations,
         regions=study.regions,
     )
 
     print("Drawing the figures and the report", flush=True)
-    names = [f"component {rank}" for rank in range(1, count + 1)]
     images = {
         "components": model.components_img_,
         "significant": bootstrap.significant_img,
@@ -164,4 +182,4 @@ def _write(study: Study, inputs: Inputs, folder: Path) -> None:
     plotting.plot_scores(model, study.covariate, output_file=figures / "scores.pdf")
     if is_counted:
         plotting.plot_reproducibility(model, output_file=figures / "reproducibility.pdf")
-    make_report(study, None, inputs.methods).save_as_html(folder / "report.html")
+    make_report(study).save_as_html(folder / "report.html")

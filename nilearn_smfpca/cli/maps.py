@@ -12,8 +12,8 @@ from nilearn_smfpca.connectivity.strategies import STRATEGIES
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.ids import locate
 from nilearn_smfpca.inputs.templates import FSLR, is_template
-from nilearn_smfpca.storage.folder import SETTINGS, TABLE, MapsFolder
-from nilearn_smfpca.storage.listing import LEFT_OUT, Covariates
+from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, TABLE, MapsFolder
+from nilearn_smfpca.storage.listing import Covariates
 from nilearn_smfpca.storage.mapping import map_subjects, subjects_in
 from nilearn_smfpca.storage.recipe import Recipe
 

@@ -47,3 +47,10 @@ def write_tables(folder: Path, **tables: pd.DataFrame | None) -> None:
     for name, table in tables.items():
         if table is not None:
             write_tsv(folder / f"{name}.tsv", table)
+
+
+def with_named_scores(subjects: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Put the ids first, and repeat the scores at the end under the components' names."""
+    return subjects.assign(
+        **{name: subjects.iloc[:, i] for i, name in enumerate(names)}
+    ).reset_index()

@@ -58,7 +58,7 @@ class SeedOptions:
 def find_seed(seed: Any, options: SeedOptions, geometry: Geometry, inside: BoolArray) -> Seed:
     """Resolve any form of seed, and keep its vertices that are inside the mask."""
     names = list(seed) if isinstance(seed, list | tuple) else [seed]
-    is_mask = _is_mask(seed)
+    is_mask = _is_mask(seed) or (isinstance(seed, str) and "." in seed and os.path.isfile(seed))
     if options.radius is not None and not (is_mask or isinstance(seed, str)):
         found = _around(seed, options.radius, options, geometry, inside)
     elif options.atlas is not None and not is_mask:

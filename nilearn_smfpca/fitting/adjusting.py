@@ -99,9 +99,9 @@ def compare_levels(
 def _magnitudes(values: AnyArray | None, levels: IntArray) -> FloatArray:
     """Return the typical absolute value in each level, from some of its subjects."""
     sizes = np.ones(levels.max() + 1)
-    for level in range(len(sizes)) if values is not None else ():
-        own = Columns.of(
-            np.abs(np.asarray(values)[np.flatnonzero(levels == level)[:_MOST_AVERAGED]])
-        )
+    if values is None:
+        return sizes
+    for level in range(len(sizes)):
+        own = Columns.of(np.abs(values[np.flatnonzero(levels == level)[:_MOST_AVERAGED]]))
         sizes[level] = np.average(own.mean, weights=own.count) or 1.0
     return sizes

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.decompose import Decomposition, Settings
 from nilearn_smfpca.core.extensions.replication import REPLICATES, plausible_counts
@@ -14,11 +15,12 @@ _COINCIDING_SCORES = 0.95
 
 
 def diagnose(result: Decomposition, settings: Settings) -> Iterator[Warning]:
-    """Yield a warning for each thing that is doubtful. Components count from 1."""
-    for number, component in enumerate(result.components, start=1):
+    """Yield a warning for each thing that is doubtful."""
+    for index, component in enumerate(result.components):
+        name = component_name(index)
         if not component.converged:
             yield ConvergenceWarning(
-                f"Component {number} did not converge to tol={settings.accuracy.tol:g} in "
+                f"Component {name} did not converge to tol={settings.accuracy.tol:g} in "
                 f"{component.n_iter} iterations. Smooth more. In Python, you can raise max_iter or "
                 "tol."
             )
@@ -27,15 +29,16 @@ def diagnose(result: Decomposition, settings: Settings) -> Iterator[Warning]:
             if len(tried) > 1 and component.alpha > 0 and component.alpha in tried[[0, -1]]:
                 end = "smallest" if component.alpha == tried[0] else "largest"
                 yield UserWarning(
-                    f"Component {number} chose alpha={component.alpha:.3g}, at the edge of alphas "
+                    f"Component {name} chose alpha={component.alpha:.3g}, at the edge of alphas "
                     f"(the {end}). Extend alphas, or leave it None for the automatic search."
                 )
     if not settings.project:
         units = [each.scores / (np.linalg.norm(each.scores) or 1) for each in result.components]
-        for (first, one), (second, other) in combinations(enumerate(units, start=1), 2):
+        for (first, one), (second, other) in combinations(enumerate(units), 2):
             if abs(one @ other) > _COINCIDING_SCORES:
                 yield UserWarning(
-                    f"The scores of components {first} and {second} nearly coincide (correlation "
+                    f"The scores of components {component_name(first)} and "
+                    f"{component_name(second)} nearly coincide (correlation "
                     f"{abs(one @ other):.3f}): the later one finds again what smoothing left of "
                     "the earlier. Smooth less. In Python, you can use deflation='project'."
                 )

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Bunch
 
+from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.core.extensions.rebuilding.leftover import Leftover
 from nilearn_smfpca.core.model import Model
@@ -48,7 +49,7 @@ class Fit:
     @property
     def names(self) -> list[str]:
         """What the components are called."""
-        return [f"Component {index + 1}" for index in range(self.n_components_)]
+        return [component_name(index) for index in range(self.n_components_)]
 
     @property
     def is_shrunk(self) -> bool:

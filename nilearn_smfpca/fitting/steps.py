@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
+from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.decompose import Component, Decomposition, Settings, decompose
 from nilearn_smfpca.core.extensions.priors import Sides
@@ -62,7 +63,9 @@ def fit_cohort(
             break  # the scores of subjects with a few points have heavy tails anyway
         for position, component in np.argwhere(is_dominant):
             row = np.flatnonzero(included)[position]
-            reasons[row] = reasons[row] or f"carries a component alone (no. {component + 1})"
+            reasons[row] = (
+                reasons[row] or f"carries a component alone ({component_name(component)})"
+            )
         if not (excludes and is_dominant.any()):
             break
 
@@ -99,7 +102,10 @@ def _fit_some(
 ) -> tuple[Fit, FloatArray, list[Warning]]:
     def report(index: int, component: Component) -> None:
         width = regression.fwhm(np.array(component.alpha))
-        log(f"component {index + 1}: fwhm {width:.3g}, {component.n_iter} iterations")
+        log(
+            f"component {index + 1} ({component_name(index)}): fwhm {width:.3g}, "
+            f"{component.n_iter} iterations"
+        )
 
     notes: list[Warning] = []
     cohort = cohort.only(included)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.core.data.mean import Mean
 from nilearn_smfpca.core.data.problem import Problem
 from nilearn_smfpca.core.data.samples import Columns, Samples, Values, keep_rows, selection
@@ -75,16 +75,13 @@ def set_up(
         levels = coding.codes(table, column)
         sizes = np.ones(levels.max() + 1)
         if raw is not None:  # a wide level must not decide the other covariates' effects
-            means_only = regress_by_point(raw, coding.blocks(table)[column])[0]
-            sizes = level_sizes(Samples(means_only, problem.samples.basis), levels)[0]
-            sizes = np.where(sizes > 0, sizes, sizes[typical_level(sizes, levels)] or 1)
+            sizes = _rough_sizes(Samples(raw, problem.samples.basis), levels)
             values, by_point = regress_by_point(raw, design, sizes[levels] ** -0.5)
-        scaling = Scaling(column, *learn_scales(problem.with_values(values), levels, sizes))
+        problem = problem.with_values(values)
+        scaling = Scaling(column, *learn_scales(problem, levels, sizes))
         remaining = scaling.scales / np.sqrt(sizes)[:, None]
-        residuals = Samples(values, problem.samples.basis)
-        problem = problem.with_values(
-            divided(residuals, levels, remaining, np.zeros(values.shape[1])).values
-        )
+        scaled = divided(problem.samples, levels, remaining, np.zeros(values.shape[1]))
+        problem = problem.with_values(scaled.values)
 
     if raw is not None:
         functions = onto_vertices(by_point, problem.regression(), problem.samples.on_vertices)
@@ -92,6 +89,14 @@ def set_up(
     adjustment = Adjustment(coding, functions[1:], by_point[1:] if are_shared else None, scaling)
     mean = Mean(by_point[0], functions[0], np.inf)
     return replace(training, problem=problem, adjustment=adjustment, mean=mean)
+
+
+def _rough_sizes(samples: Samples, levels: IntArray) -> FloatArray:
+    """Return each level's variance around its own mean, or the typical one if it has none."""
+    indicators = 1.0 * (levels[:, None] == np.arange(1, levels.max() + 1))
+    residuals = regress_by_point(np.asarray(samples.values), indicators)[0]
+    sizes = level_sizes(Samples(residuals, samples.basis), levels)[0]
+    return np.where(sizes > 0, sizes, sizes[typical_level(sizes, levels)] or 1)
 
 
 def _laid_out(

@@ -65,6 +65,13 @@ def first_file(source: Any) -> str:
     return name_of(next(iter(source.values())) if isinstance(source, Mapping) else source)
 
 
+def file_names(source: Any) -> str:
+    """Name the files of an image or a pair without their folders, or return "" if it has none."""
+    source = as_pair(source)
+    sources = source.values() if isinstance(source, Mapping) else [source]
+    return " and ".join(os.path.basename(name) for name in map(name_of, sources) if name)
+
+
 def zipped(X: Any) -> Any:
     """Turn ``{"left": [...], "right": [...]}`` into a list of pairs, and leave anything else."""
     if not isinstance(X, Mapping) or not X or not all(map(_is_list_of_maps, X.values())):

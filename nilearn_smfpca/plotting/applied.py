@@ -4,11 +4,10 @@ import pandas as pd
 from nilearn.reporting import HTMLReport
 
 from nilearn_smfpca._checks import counted, joined
-from nilearn_smfpca._version import __version__
 from nilearn_smfpca.analysis.newcomers import Scores
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.plotting.effects import Tests
-from nilearn_smfpca.plotting.methods import CITATION, describe_tests
+from nilearn_smfpca.plotting.methods import CITATION, describe_tests, software
 from nilearn_smfpca.plotting.page import render
 
 
@@ -47,7 +46,7 @@ def applied_report(
         }
         for index, name in enumerate(fit.names)
     ]
-    done = [methods or "", opening, f"The software was nilearn_smfpca {__version__}."]
+    done = [methods or "", opening]
     if fit.adjustment is not None:
         removed = joined(fit.adjustment.coding.levels)
         done.append(f"The effects of {removed} were removed as the model had learnt them.")
@@ -68,6 +67,6 @@ def applied_report(
         effects=tests and tests.section(),
         components=components,
         flagged=[{"Subject": name, "Reason": why} for name, why in flagged.reason.items()],
-        methods=" ".join(done).strip(),
+        methods=" ".join([*done, software()]).strip(),
         citation=CITATION,
     )

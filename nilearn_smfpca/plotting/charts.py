@@ -42,9 +42,9 @@ def plot_explained_variance(
     figure, (axes,) = subplots(1, (4.5, 3.2), title)
     axes.bar(ranks, percent, color="C0", label="Each")
     axes.plot(ranks, percent.cumsum(), "o-", color="0.2", markersize=4, label="Cumulative")
-    axes.set(
-        xlabel="Component", ylabel="Explained variance (%)", xticks=ranks[:: 1 + len(ranks) // 12]
-    )
+    axes.set(xlabel="Component", ylabel="Explained variance (%)")
+    step = 1 + len(ranks) // 9
+    axes.set_xticks(ranks[::step], fit.names[::step])
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return finish(figure, output_file, dpi)
 
@@ -93,7 +93,7 @@ def plot_selection(
         ticks = curve.fwhm[:: 1 + len(curve.fwhm) // 6]
         axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
         axes.minorticks_off()
-        axes.set(title=f"Component {index + 1}: FWHM {width_text(fit, width)}")
+        axes.set(title=f"{fit.names[index]}: FWHM {width_text(fit, width)}")
         axes.set_xlabel(f"FWHM ({fit.layout.geometry.origin.unit or 'mesh units'})")
     name = "GCV" if model.selection == "gcv" else "CV error"
     figure.supylabel(f"{name} above minimum (%)", size="medium")
@@ -128,7 +128,7 @@ def plot_reproducibility(
     axes.plot(ranks, cosines, "o-", color="0.6", markerfacecolor="white", label="Not kept")
     axes.plot(ranks[:count], cosines[:count], "o-", color="C0", label="Kept")
     axes.axhline(REPLICATES, color="0.3", linestyle=":", linewidth=1, label="Needed")
-    axes.set(xlabel="Number of components", ylabel="Smallest cosine between halves", ylim=(0, 1.03))
+    axes.set(xlabel="Number of components", ylabel="Agreement between halves", ylim=(0, 1.03))
     axes.set_xticks(ranks[:: 1 + len(ranks) // 14])
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return finish(figure, output_file, dpi)

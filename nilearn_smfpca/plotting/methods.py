@@ -1,19 +1,22 @@
 """The methods paragraph: what was done, in words for a paper."""
 
 from collections.abc import Iterator
+from importlib import metadata
+from platform import python_version
 
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import joined
+from nilearn_smfpca._checks import counted, joined
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.analysis.bootstrap import BootstrapResult
 from nilearn_smfpca.core.extensions.replication import REPLICATES
 from nilearn_smfpca.fitting.base import SMFPCABase
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.subjects import Subjects
+from nilearn_smfpca.inputs.images import file_names
 from nilearn_smfpca.inputs.volumes import PROJECTED
+from nilearn_smfpca.plotting.study import Study
 from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 
 CITATION = (
@@ -21,41 +24,64 @@ CITATION = (
     "over two-dimensional manifolds with an application to neuroimaging. The Annals of Applied "
     "Statistics, 10(4), 1854-1879. doi:10.1214/16-AOAS975"
 )
-RELIABILITY = (
-    "The reliability of the scores was their intraclass correlation, ICC(3,1), between two "
-    "measurements, each subject being scored by components fitted without it."
-)
+_LIBRARIES = ("nilearn", "nibabel", "scikit-learn", "NumPy", "SciPy")
 
 
-def methods_paragraph(
-    fit: Fit,
-    given: SMFPCABase,
-    bootstrap: BootstrapResult | None,
-    effects: pd.DataFrame | None,
-    has_regions: bool,
-) -> str:
-    """Describe the preparation, the fit and the analyses."""
-    sentences = [*_preparation(fit, given), *_decomposition(fit, given)]
+def methods_paragraph(study: Study) -> str:
+    """Describe the maps, the fit and the analyses."""
+    fit, given, bootstrap, noise = study.fit, study.model, study.bootstrap, study.noise
+    sentences = [
+        study.methods or "",
+        _mesh(study),
+        *_preparation(fit, given),
+        *_decomposition(fit, given),
+    ]
     if bootstrap is not None:
+        units = "families" if bootstrap.has_groups else "subjects"
         sentences.append(
             f"Sampling error was estimated from {bootstrap.n_resamples} bootstrap resamples of the "
-            f"{'families' if bootstrap.has_groups else 'subjects'}, at the fitted smoothing. "
-            "Vertices "
-            f"were called significant where a {bootstrap.confidence:.0%} band, simultaneous over "
-            "the "
-            "component, excluded zero."
+            f"{units}, at the fitted smoothing. Vertices were called significant where a "
+            f"{bootstrap.confidence:.0%} band, simultaneous over the component, excluded zero."
         )
-    if effects is not None:
-        sentences.append(describe_tests(effects))
-    if has_regions:
-        sentences.append("Regions were ranked by their share of each component's squared L2 norm.")
-    return " ".join(sentences)
+    pairs = {"the halves of each scan": noise.halves, "the first two visits": noise.visits}
+    if compared := [name for name, table in pairs.items() if table is not None]:
+        sentences.append(
+            "The reliability of the scores was their intraclass correlation, ICC(3,1), between "
+            f"{' and between '.join(compared)}, with each subject scored by components fitted "
+            "without it."
+        )
+    if study.associations is not None:
+        sentences.append(describe_tests(study.associations))
+    if study.regions is not None:
+        atlas = study.regions.attrs.get("atlas")
+        regions = f"The regions of the atlas {atlas}" if atlas else "Regions"
+        sentences.append(
+            f"{regions} were ranked by their share of each component's squared L2 norm."
+        )
+    return " ".join([*sentences, software()]).strip()
+
+
+def software() -> str:
+    """Name the versions."""
+    libraries = joined(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
+    libraries += f", in Python {python_version()}"
+    return f"The software was nilearn_smfpca {__version__}, with {libraries}."
+
+
+def _mesh(study: Study) -> str:
+    geometry = study.fit.layout.geometry
+    name = geometry.origin.template or study.mesh_name or file_names(study.model.mesh)
+    sides = joined(geometry.parts) if geometry.is_sided else "one surface"
+    mesh = f"the mesh {name}" if name else "a mesh"
+    return f"The maps lay on {mesh} ({sides}; {geometry.n_vertices:,} vertices)."
 
 
 def _preparation(fit: Fit, given: SMFPCABase) -> Iterator[str]:
     if fit.layout.from_volumes:
         yield PROJECTED
     if fit.subjects:
+        if absent := fit.subjects.absent:
+            yield f"For lack of a file, {counted(len(absent), 'subject')} could not be included."
         yield _screening(fit.subjects)
     if not np.isnan(given.missing_values):
         yield f"The value {given.missing_values:g} was taken as not observed."
@@ -87,12 +113,12 @@ def _screening(subjects: Subjects) -> str:
 
 
 def _decomposition(fit: Fit, given: SMFPCABase) -> Iterator[str]:
-    count = fit.n_components_
+    count, groups = fit.n_components_, fit.subjects and fit.subjects.groups
+    units = "visits" if groups and groups.are_people else "subjects"
     yield (
-        f"Variation among {fit.included.sum()} subjects was summarised by {count} "
-        f"component{'s' if count > 1 else ''} of Smooth Manifold Functional PCA (Lila et al., "
-        "2016), as "
-        f"implemented in nilearn_smfpca {__version__}, on {fit.layout.used.sum():,} vertices. The "
+        f"Variation among {fit.included.sum()} {units} was summarised by "
+        f"{counted(count, 'component')} of Smooth Manifold Functional PCA (Lila et al., 2016), on "
+        f"{fit.layout.used.sum():,} vertices. The "
         "method penalises the integrated squared Laplace-Beltrami operator of each component, "
         "discretised by linear finite elements, and uses only the values that were observed."
     )

@@ -5,19 +5,12 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from nilearn.reporting import HTMLReport
-from numpy.typing import ArrayLike
 
-from nilearn_smfpca._checks import joined
-from nilearn_smfpca.analysis.bootstrap import STABLE, check_bootstrap
-from nilearn_smfpca.analysis.noise import Noise
 from nilearn_smfpca.core.extensions.replication import REPLICATES
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.plotting.charts import (
     plot_explained_variance,
@@ -25,108 +18,59 @@ from nilearn_smfpca.plotting.charts import (
     plot_selection,
 )
 from nilearn_smfpca.plotting.common import pyplot, width_text
-from nilearn_smfpca.plotting.methods import CITATION, RELIABILITY, methods_paragraph
+from nilearn_smfpca.plotting.methods import CITATION, methods_paragraph
 from nilearn_smfpca.plotting.page import embedded, render
 from nilearn_smfpca.plotting.scores import plot_quality, plot_scores
+from nilearn_smfpca.plotting.study import Study
 from nilearn_smfpca.plotting.surfaces import plot_components, plot_map
 from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ASSUMED = (
-    "The components were shrunk towards their mirror images, so their symmetry is partly assumed. "
-    "To ask whether a pattern is bilateral, fit without shrinkage."
-)
 _MAX_DRAWN, _MAX_REGIONS = 12, 6
-# For each column of the tables, its heading and its format.
+# For each column, its heading and its format.
 _REGION_COLUMNS = {
     "region": ("Region", ""),
     "hemi": ("Side", ""),
-    "share": ("Share", ".1%"),
-    "mean": ("Mean per SD", ".3g"),
-    "peak": ("Peak per SD", ".3g"),
-    "significant": ("Significant", ".0%"),
-}
-_EFFECT_COLUMNS = {
-    "variable": ("Variable", ""),
-    "contrast": ("Contrast", ""),
-    "effect": ("Effect", ".3g"),
-    "ci_low": ("95% from", ".3g"),
-    "ci_high": ("to", ".3g"),
-    "statistic": ("t or F", ".2f"),
-    "p_permuted": ("p", ".2g"),
-    "p_corrected": ("Corrected p", ".2g"),
-    "n": ("n", ""),
-    "n_missing": ("Lacking a value", ""),
+    "share": ("Share of the component", ".1%"),
+    "mean": ("Mean change per SD", ".3g"),
+    "peak": ("Peak change per SD", ".3g"),
+    "significant": ("Area significant", ".0%"),
 }
 
 
-@dataclass(frozen=True)
-class Study:
-    """A model, and what was asked of it."""
-
-    model: SMFPCABase
-    covariate: ArrayLike | None
-    bootstrap: Any
-    associations: pd.DataFrame | None
-    regions: pd.DataFrame | None
-    unit: str | None
-    cautions: list[str] | None = None  # in the place of the fit's own warnings
-    noise: Noise = field(default_factory=Noise)
-
-
-def make_report(study: Study, title: str | None, methods: str | None) -> HTMLReport:
-    """Fill the template. Jinja escapes every text in it."""
-    fit, given = record_of(study.model), study.model
+def make_report(study: Study, title: str | None = None) -> HTMLReport:
+    """Fill the template."""
     pyplot()
-    if study.bootstrap is not None:
-        check_bootstrap(study.bootstrap, fit)
-    _check_table(study.associations, "associations", "associate_scores", "p_corrected", fit)
-    _check_table(study.regions, "regions", "region_table", "share", fit)
-    _check_table(study.noise.halves, "reliability", "score_reliability", "icc", fit)
-    cautions = study.cautions or [*fit.warnings, *study.noise.cautions(fit.names)]
-    if fit.shrinkage_ and fit.shrinkage_.mirror:
-        cautions = [*cautions, _ASSUMED]
-    components = [_component(study, fit, index) for index in range(fit.n_components_)]
-    ours = methods_paragraph(
-        fit, given, study.bootstrap, study.associations, study.regions is not None
-    )
-    if study.noise.halves is not None or study.noise.visits is not None:
-        ours += f" {RELIABILITY}"
+    fit, tests, indices = study.fit, study.tests(), range(study.fit.n_components_)
+    sentences = [study.about_the_cohort(), study.about_the_components()]
+    if tests is not None:
+        sentences.append(tests.sentence(study.doubtful))
+    parameters = study.model.get_params(deep=False)
     return render(
         "report.html",
         title or "SM-FPCA report",
         fit=fit,
+        sentences=sentences,
+        cautions=study.cautions(),
+        effects=tests and tests.section(),
+        verdict=_verdict(fit),
+        overview=[_overview(study, index) for index in indices],
+        noise=study.noise,
+        reliability=[_reliability(study, index) for index in indices],
+        components=[_component(study, index) for index in indices],
         least_screened=LEAST_SUBJECTS,
         flagged=_flagged(fit),
-        warnings=[each for each in cautions if "subjects look odd" not in each],
-        noise=study.noise,
-        reliability=_reliability(study.noise, fit),
-        verdict=_verdict(fit),
-        overview=[each["summary"] for each in components],
-        components=components,
         smoothing=[
-            {"Component": rank, "FWHM": width_text(fit, width), "alpha": f"{alpha:.3g}"}
-            for rank, (width, alpha) in enumerate(zip(fit.fwhm_, fit.alpha_, strict=True), start=1)
+            {"Component": name, "Width (FWHM)": width_text(fit, width), "λ": f"{alpha:.3g}"}
+            for name, width, alpha in zip(fit.names, fit.fwhm_, fit.alpha_, strict=True)
         ],
-        figures=defaultdict(str, {name: embedded(figure) for name, figure in _figures(study, fit)}),
-        settings=[
-            {"Parameter": name, "Value": _brief(value)}
-            for name, value in given.get_params(deep=False).items()
-        ],
-        methods=f"{methods or ''} {ours}".strip(),
+        figures=defaultdict(str, {name: embedded(each) for name, each in _figures(study, fit)}),
+        settings=[{"Parameter": name, "Value": _brief(each)} for name, each in parameters.items()],
+        methods=methods_paragraph(study),
         citation=CITATION,
     )
-
-
-def _check_table(table: object, name: str, source: str, column: str, fit: Fit) -> None:
-    if table is None:
-        return
-    if not isinstance(table, pd.DataFrame) or not {"component", column} <= set(table):
-        raise TypeError(f"{name} must be the table that {source} returned.")
-    if table.component.max() >= fit.n_components_:
-        raise ValueError(f"{name} is of another model: it has more components than this one.")
 
 
 def _flagged(fit: Fit) -> list[dict[str, object]]:
@@ -143,7 +87,7 @@ def _flagged(fit: Fit) -> list[dict[str, object]]:
 
 def _verdict(fit: Fit) -> str:
     if fit.reproducibility is None:
-        return "This was not tested, as the number of components was given."
+        return "Whether they replicate was not tested, as the number of components was given."
     if fit.reproducibility.max() < REPLICATES:
         return (
             "Nothing replicates between halves of the subjects. The one component shown may be "
@@ -157,80 +101,62 @@ def _verdict(fit: Fit) -> str:
     return f"{count} between random halves of the subjects."
 
 
-def _reliability(noise: Noise, fit: Fit) -> list[dict[str, str]]:
-    rows = []
-    for index, name in enumerate(fit.names):
-        rows.append(row := {"Component": name})
-        for heading, table in (("Between halves", noise.halves), ("Between visits", noise.visits)):
-            if table is not None:
-                own = table.iloc[index]
-                row[heading] = f"{own.icc:.2f} ({own.ci_low:.2f} to {own.ci_high:.2f})"
-        if noise.halves is not None:
-            row["Whole scan"] = f"{max(noise.halves.icc_of_mean.iloc[index], 0):.2f}"
-            row["Verdict"] = "mostly noise" if index in noise.noisy else "people differ"
-    return rows
-
-
-def _component(study: Study, fit: Fit, index: int) -> dict[str, Any]:
-    """Gather one component's line in the summary, and its own section."""
-    shares, doubts, stability = fit.explained_variance_ratio_, [], ""
-    summary = {
-        "Component": index + 1,
+def _overview(study: Study, index: int) -> dict[str, str]:
+    fit, shares = study.fit, study.fit.explained_variance_ratio_
+    row = {
+        "Component": fit.names[index],
         "Variance": f"{shares[index]:.1%}",
         "Cumulative": f"{shares[: index + 1].sum():.1%}",
     }
     if fit.reproducibility is not None:
-        summary["Reproducibility"] = f"{fit.reproducibility[index]:.2f}"
-        if fit.reproducibility[index] < REPLICATES:
-            is_last = index + 1 == fit.n_components_
-            doubts.append(
-                "it does not replicate"
-                if is_last
-                else "it replicates only together with later ones"
-            )
+        row["Reproducibility"] = f"{fit.reproducibility[index]:.2f}"
+    if study.bootstrap is not None:
+        row["Stability"] = f"{study.bootstrap.stability[index]:.2f}"
+    return row | {"": "doubtful" if study.doubts(index) else ""}
+
+
+def _reliability(study: Study, index: int) -> dict[str, str]:
+    noise, row = study.noise, {"Component": study.fit.names[index]}
+    for heading, table in (("Between halves", noise.halves), ("Between visits", noise.visits)):
+        if table is not None:
+            own = table.iloc[index]
+            row[heading] = f"{own.icc:.2f} ({own.ci_low:.2f} to {own.ci_high:.2f})"
+    if noise.halves is not None:
+        row["Whole scan"] = f"{max(noise.halves.icc_of_mean.iloc[index], 0):.2f}"
+        row[""] = "mostly noise" if index in noise.noisy else ""
+    return row
+
+
+def _component(study: Study, index: int) -> dict[str, object]:
+    """Gather one component's own section."""
+    fit, stability, figure, regions = study.fit, "", None, []
     if (bootstrap := study.bootstrap) is not None:
-        summary["Stability"] = f"{bootstrap.stability[index]:.2f}"
         low, high = bootstrap.explained_variance_ratio_interval[index]
+        share = bootstrap.significant[index].sum() / fit.layout.used.sum()
         stability = (
-            f"Stability {summary['Stability']}. It explains {low:.1%} to {high:.1%} of the "
-            "variance "
-            f"({bootstrap.confidence:.0%} interval). The outlines hold the "
-            f"{bootstrap.significant[index].sum() / fit.layout.used.sum():.0%} of vertices that "
-            "are significant."
+            f"It explains {low:.1%} to {high:.1%} of the variance ({bootstrap.confidence:.0%} "
+            f"interval). The outlines hold the {share:.0%} of vertices that are significant."
         )
-        if bootstrap.stability[index] < STABLE:
-            doubts.append("it mixes with other components from sample to sample")
-    if index in study.noise.noisy:
-        doubts.append("it is mostly noise of the scan")
-    if causes := study.noise.follows(index):
-        doubts.append(f"it follows {joined(causes)}")
-    image = ""
     if index < _MAX_DRAWN:
-        image = embedded(
-            plot_components(study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap)
+        figure = plot_components(
+            study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap
         )
+    if study.regions is not None:
+        regions = study.regions[study.regions.component == index][:_MAX_REGIONS].to_dict("records")
     return {
-        "summary": summary | {"": "doubtful" if doubts else ""},
-        "doubt": ", and ".join(doubts),
+        "name": fit.names[index],
+        "doubt": ", and ".join(study.doubts(index)),
         "stability": stability,
-        "image": image,
-        "regions": _rows(study.regions, index, _REGION_COLUMNS)[:_MAX_REGIONS],
-        "effects": _rows(study.associations, index, _EFFECT_COLUMNS),
+        "image": embedded(figure),
+        "regions": [
+            {
+                head: format(row[name], style)
+                for name, (head, style) in _REGION_COLUMNS.items()
+                if name in row
+            }
+            for row in regions
+        ],
     }
-
-
-def _rows(
-    table: pd.DataFrame | None, index: int, columns: dict[str, tuple[str, str]]
-) -> list[dict[str, str]]:
-    rows = [] if table is None else table[table.component == index].to_dict("records")
-    return [
-        {
-            heading: "" if pd.isna(row[name]) else format(row[name], style)
-            for name, (heading, style) in columns.items()
-            if name in row
-        }
-        for row in rows
-    ]
 
 
 def _figures(study: Study, fit: Fit) -> Iterator[tuple[str, Figure]]:
@@ -246,10 +172,7 @@ def _figures(study: Study, fit: Fit) -> Iterator[tuple[str, Figure]]:
     if fit.selection_curves_:
         yield "selection", plot_selection(model, drawn)
     if adapted := [index for index in drawn if index in fit.penalty_weights]:
-        widths, titles = (
-            fit.layout.image(fit.local_fwhm[adapted]),
-            [f"Component {i + 1}" for i in adapted],
-        )
+        widths, titles = fit.layout.image(fit.local_fwhm[adapted]), [fit.names[i] for i in adapted]
         label = f"Local FWHM ({fit.layout.geometry.origin.unit or 'mesh units'})"
         yield "local", plot_map(widths, mask=mask, title=titles, label=label)
 

@@ -171,7 +171,7 @@ def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
 
 
 def _score_label(fit: Fit, index: int) -> str:
-    return f"Score on component {index + 1} ({fit.explained_variance_ratio_[index]:.1%})"
+    return f"Score on {fit.names[index]} ({fit.explained_variance_ratio_[index]:.1%})"
 
 
 def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatArray:
@@ -181,24 +181,23 @@ def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatAr
         each(points[:, fit.included], axis=1, keepdims=True) for each in (np.nanmin, np.nanmax)
     )
     shown = np.clip(points, low - (high - low) / 4, high + (high - low) / 4)
-    if fit.subjects:
-        flagged = np.flatnonzero(
-            np.array(fit.subjects.reasons, dtype=bool) & np.isfinite(points[0])
+    if fit.subjects is None:
+        return shown
+    flagged = np.flatnonzero(np.array(fit.subjects.reasons, dtype=bool) & np.isfinite(points[0]))
+    if not flagged.size:
+        return shown
+    axes.plot(*shown[:, flagged], "o", color="C3", fillstyle="none", markersize=9)
+    from matplotlib.patches import ConnectionPatch
+
+    # The names stand in a column beside the plot, in the order of height, so none can overlap.
+    labelled = sorted(flagged[:_MAX_LABELLED], key=lambda row: shown[1, row])
+    for row, height in zip(labelled, (0.5 + np.arange(len(labelled))) / len(labelled), strict=True):
+        text = literal(fit.subjects.ids[row])
+        if np.any(shown[:, row] != points[:, row]):
+            text += " (off scale)"
+        ends = (1.02, height), shown[:, row], "axes fraction", "data"
+        axes.add_artist(
+            ConnectionPatch(*ends, color="C3", linewidth=0.4, shrinkB=5, in_layout=False)
         )
-        for row in flagged[:_MAX_LABELLED]:
-            text = literal(fit.subjects.ids[row])
-            if np.any(shown[:, row] != points[:, row]):
-                text += " (off scale)"
-            side = 1 if shown[0, row] < (low[0, 0] + high[0, 0]) / 2 else -1
-            axes.annotate(
-                text,
-                shown[:, row],
-                (7 * side, 2),
-                textcoords="offset points",
-                size=8,
-                color="C3",
-                ha="left" if side > 0 else "right",
-            )
-        if flagged.size:
-            axes.plot(*shown[:, flagged], "o", color="C3", fillstyle="none", markersize=9)
+        axes.text(1.03, height, text, transform=axes.transAxes, size=8, color="C3", va="center")
     return shown

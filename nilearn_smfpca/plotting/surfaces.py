@@ -140,7 +140,7 @@ def plot_mode(model: SMFPCABase, component: int = 0, *, n_sd: float = 2, **optio
     step = n_sd * fit.score_sd[index] * fit.components_[index]
     maps = fit.layout.shown(fit.mean_ + np.outer([-1, 0, 1], step))
     scale = natural(maps, maps)
-    change = f"{n_sd:g} SD of component {index + 1}"
+    change = f"{n_sd:g} SD of {fit.names[index]}"
     titles = [f"Mean \N{MINUS SIGN} {change}", "Mean", f"Mean + {change}"]
     rows = [Row(each, title, scale, "Data units") for each, title in zip(maps, titles, strict=True)]
     return draw_rows(fit.layout.geometry, rows, **options)
@@ -186,7 +186,7 @@ def plot_bootstrap(
         row = _component_row(fit, index, scale, unit, result)
         reliable = np.abs(fit.layout.shown(result.ratio[index])) >= threshold
         stability = result.stability[index]
-        title = f"Component {index + 1}: |ratio| ≥ {threshold:g}, stability {stability:.2f}"
+        title = f"{fit.names[index]}: |ratio| ≥ {threshold:g}, stability {stability:.2f}"
         rows.append(replace(row, values=np.where(reliable, row.values, np.nan), title=title))
     return draw_rows(fit.layout.geometry, rows, **options)
 
@@ -333,9 +333,7 @@ def _component_row(
     width = f"FWHM {width_text(fit, fit.fwhm_[index])}" if fit.alpha_[index] else "no smoothing"
     if index in fit.penalty_weights:
         width = f"adaptive from {width}"
-    title = (
-        f"Component {index + 1}: {fit.explained_variance_ratio_[index]:.1%} of variance, {width}"
-    )
+    title = f"{fit.names[index]}: {fit.explained_variance_ratio_[index]:.1%} of variance, {width}"
     return Row(values, title, symmetric(values), label, outline)
 
 

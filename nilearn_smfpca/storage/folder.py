@@ -27,6 +27,7 @@ from nilearn_smfpca.storage.recipe import Recipe
 from nilearn_smfpca.storage.writing import save_surface_image
 
 SETTINGS, TABLE, DESCRIPTION = "settings.json", "participants.tsv", "dataset_description.json"
+LEFT_OUT = "left_out.tsv"
 _SUFFIX = "_stat-z_boldmap"
 # They are GIFTI files, which a search for the dscalar maps does not find, and are quick to write.
 _HALVES = "_stat-z_desc-halves"
@@ -66,9 +67,8 @@ class MapsFolder:
             "DatasetLinks": links | {source: link},
         }
         write_json(draft / DESCRIPTION, description)
-        write_json(
-            draft / SETTINGS, read_json(self.path / SETTINGS) | {"settings": asdict(self.recipe)}
-        )
+        settings = {"settings": asdict(self.recipe), "pipeline": _pipeline_of(root)}
+        write_json(draft / SETTINGS, read_json(self.path / SETTINGS) | settings)
         return source
 
     def image(self, name: str) -> Path:
@@ -196,6 +196,15 @@ def source_uris(runs: list[Run], root: Path, source: str) -> Iterator[str]:
     for run in runs:
         for path in run.img.values() if isinstance(run.img, dict) else [run.img]:
             yield f"bids:{source}:{Path(str(path)).relative_to(root).as_posix()}"
+
+
+def _pipeline_of(root: Path) -> str:
+    """Name the program that wrote a derivatives folder, with its version, if it says."""
+    description = read_json(root / DESCRIPTION)
+    match description.get("GeneratedBy") or [description.get("PipelineDescription")]:
+        case [{"Name": name, **rest}, *_]:
+            return f"{name} {rest.get('Version', '')}".strip()
+    return ""
 
 
 def _described(path: Path) -> dict[str, Any]:

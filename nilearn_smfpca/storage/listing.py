@@ -25,10 +25,9 @@ from nilearn_smfpca.inputs.ids import (
 )
 from nilearn_smfpca.inputs.meaning import typed
 from nilearn_smfpca.inputs.table import DATA_COLUMNS, by_id, read_rows
-from nilearn_smfpca.storage.folder import SETTINGS, TABLE, MapsFolder
+from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, TABLE, MapsFolder
 from nilearn_smfpca.storage.provenance import methods_of
 
-LEFT_OUT = "left_out.tsv"
 _NO_MAP = "the map is missing, damaged or of other settings"
 _NO_COVARIATES, _NO_SUBJECT = "covariates", "row of the table"
 

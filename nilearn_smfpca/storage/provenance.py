@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from nilearn_smfpca._checks import joined
+from nilearn_smfpca._checks import counted, joined
 from nilearn_smfpca.connectivity.strategies import STRATEGIES
+from nilearn_smfpca.formats.records import read_records
 from nilearn_smfpca.formats.sides import SIDES
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.volumes import PROJECTED
-from nilearn_smfpca.storage.folder import SETTINGS, MapsFolder
+from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, MapsFolder
 from nilearn_smfpca.storage.recipe import Recipe
 
 _REGRESSORS = {
@@ -25,6 +26,8 @@ _REGRESSORS = {
 def methods_of(folder: MapsFolder, records: Mapping[str, Mapping[str, Any]]) -> str:
     """Describe some maps from their sidecars, which say what was done and not what was asked."""
     recipe, sentences = folder.recipe, []
+    if pipeline := read_json(folder.path / SETTINGS).get("pipeline"):
+        sentences.append(f"The runs had been preprocessed by {pipeline}.")
     denoised = [record.get("denoised", _was_denoised(folder)) for record in records.values()]
     if any(denoised):
         which = "Time series" if min(denoised) == 1 else "Some time series"
@@ -44,6 +47,24 @@ def methods_of(folder: MapsFolder, records: Mapping[str, Mapping[str, Any]]) -> 
         f"correlation with the mean of the seed ({_seed(recipe)})."
     )
     return " ".join(sentences)
+
+
+def exclusions_of(folder: MapsFolder) -> str:
+    """Count those whom ``smfpca maps`` left out, and their reasons in short."""
+    path = folder.path / LEFT_OUT
+    if not path.is_file() or len(path.read_bytes().splitlines()) < 2:
+        return ""
+    notes, counts = read_records(path), []
+    reasons = notes.reason[notes.what == "subject"]
+    n_short = int(reasons.str.contains("minutes are kept").sum())
+    unit = "session" if folder.recipe.by_session else "subject"
+    if n_short:
+        counts.append(f"{counted(n_short, unit)} with too few minutes")
+    if len(reasons) > n_short:
+        counts.append(f"{counted(len(reasons) - n_short, unit)} without a usable run")
+    if n_runs := int(np.sum(notes.what == "run")):
+        counts.append(counted(n_runs, "unusable run"))
+    return f"Left out in making the maps: {joined(counts)}." if counts else ""
 
 
 def _was_denoised(folder: MapsFolder) -> bool:

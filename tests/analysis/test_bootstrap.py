@@ -77,7 +77,7 @@ def test_stability_exposes_a_near_tie(rng):
         + data.X
         - data.signals
     )
-    with pytest.warns(UserWarning, match="Unstable components.*: 2, 3"):
+    with pytest.warns(UserWarning, match="Unstable components: PC2, PC3"):
         result = bootstrap_components(SMFPCA(mesh=data.mesh, fwhm=3).fit(X), X)
     assert_array_equal(result.significant, np.abs(result.ratio) > result.critical_ratio[:, None])
     assert result.stability[0] > 0.98
@@ -116,7 +116,7 @@ def test_excluded_subjects_are_not_drawn_in_whichever_order_they_come(small):
     assert_allclose(found.standard_error, expected.standard_error, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:Unstable")
+@pytest.mark.filterwarnings("ignore:Unstable", "ignore:The scores of")
 @pytest.mark.parametrize("deflation", ["subtract", "project"])
 def test_widths_that_are_equal_near_and_far_apart(small, monkeypatch, deflation):
     alphas = [0, 0.3, 5, 0.3, 0.4, 80]

@@ -105,6 +105,16 @@ def test_format_2_still_opens():
     assert model.reproducibility_[2] > 0.9
 
 
+def test_format_3_still_opens():
+    model = load_model(STORED.with_name("format3") / "sites")
+    with np.load(STORED.with_name("format3") / "expected.npz") as stored:
+        X = pd.DataFrame({"map": list(stored["X"]), "site": list("abc")})
+        assert_allclose(model.transform(X), stored["scores"], atol=1e-9)
+        assert_allclose(model.reconstruct(X), stored["reconstruct"], atol=1e-6)
+    assert model.shrinkage_.mirror == 0.9
+    assert "Related subjects were kept together" in model.generate_report().get_standalone()
+
+
 def test_format_1_says_what_it_cannot_answer_also_when_saved_again(tmp_path):
     save_model(load_model(STORED / "adaptive"), tmp_path)
     for folder in (STORED / "adaptive", tmp_path):

@@ -18,11 +18,12 @@ MAPS = ["--maps", "{participant_id}.func.gii"]
 def cohorts(tmp_path, monkeypatch, rng):
     monkeypatch.chdir(tmp_path)
     data = datasets.make_sphere(n_samples=90)
+    data.X += rng.normal(0, 0.5, data.X.shape)
     coords, faces = data.mesh.parts["left"]
     freesurfer.write_geometry("sphere", coords, faces, create_stamp="created")
     freesurfer.write_geometry("other", coords, faces[::-1], create_stamp="created")
     maps = data.X * np.repeat([1, 1, 2], 30)[:, None] + np.repeat([0, 1, 5], 30)[:, None]
-    maps[-1] += 3 * rng.normal(size=maps.shape[1])
+    maps[-1] += 6 * rng.normal(size=maps.shape[1])
     table = pd.DataFrame(
         {"participant_id": [f"s{i}" for i in range(90)], "site": np.repeat(list("abc"), 30)}
     )

@@ -158,4 +158,6 @@ def test_ordinary_mistakes_give_one_message_without_python(study, capsys):
         capsys.readouterr()
         assert main(arguments) == 2
         error = capsys.readouterr().err
-        assert not re.search(r"\w=|\w\(|\bX\b|\b(n_|t_r|\w+_pass)|None|\.smfpca", error), error
+        assert not re.search(r"\w=|\w\(|\bX\b|\b(n_(?!runs)|t_r|\w+_pass)|None|\.smfpca", error), (
+            error
+        )

@@ -96,7 +96,7 @@ def test_a_table_goes_through_mapper_model_and_regressor(rest, routing):
     steps = RSFCMapper(rest.seed, output="table"), SMFPCA(1, adjust="site", cv=2)
     with sklearn.config_context(enable_metadata_routing=routing, transform_output="pandas"):
         maps = steps[0].fit_transform(X)
-        assert list(maps) == ["map", "site"]
+        assert list(maps) == ["map", "site", "n_runs", "frames_kept", "minutes_kept"]
         assert steps[0].transform(X[["site", "runs"]]).site.equals(X.site)
         assert steps[1].fit_transform(maps).index.equals(X.index)
         for last, least in [([Ridge()], 0.3), ([], -1)]:

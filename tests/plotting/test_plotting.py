@@ -67,7 +67,7 @@ def test_components(model, tmp_path):
     before = model.mean_img_.mesh.parts["left"].coordinates
     figure = plotting.plot_components(model, output_file=tmp_path / "a.pdf")
     share, width = model.explained_variance_ratio_[1], model.fwhm_[1]
-    assert f"Component 2: {share:.1%} of variance, FWHM {width:.3g}" in texts(figure)
+    assert f"PC2: {share:.1%} of variance, FWHM {width:.3g}" in texts(figure)
     low, high = figure.axes[-1].get_ylim()
     assert low == -high
     assert (tmp_path / "a.pdf").stat().st_size > 1000
@@ -172,4 +172,13 @@ def test_charts(model, brain):
 
 
 def test_the_interactive_view(model):
-    assert "Component 2" in plotting.view_component(model, 1, hemi="right").get_standalone()
+    assert "PC2" in plotting.view_component(model, 1, hemi="right").get_standalone()
+
+
+def test_the_names_of_flagged_subjects_do_not_overlap(small):
+    X = np.vstack([small.X, np.tile(small.X[0], (12, 1))])
+    figure = plotting.plot_scores(SMFPCA(2, mesh=small.mesh, outliers="ignore").fit(X))
+    figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in figure.axes[0].texts]
+    assert len(boxes) >= 12
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)

@@ -113,9 +113,10 @@ def test_the_report_reads_as_a_study(rest, brain):
     assert not re.search("<(b|i|u|s|em)>", page)
     text, position = html.unescape(re.sub("<[^>]*>", " ", page)), 0
     parts = (
-        "23 subjects were analysed|<b>4|blank|<u>|components replicate|doubtful|Component 1|"
-        "Stability|<s>|<i>|Smoothing|Methods|<em>|excluded|effects of site|halves|kept together|"
-        "20 bootstrap|5,000 permutations|Regions"
+        "Summary|23 subjects were analysed|1 for looking odd|trusted|Cautions|<u>|<i>|95% interval|"
+        "components replicate|Stability|doubtful|not checked|PC1|<s>|<b>4|blank|Smoothing|Methods|"
+        "<em>|mesh|excluded|effects of site|halves|kept together|20 bootstrap|5,000 permutations|"
+        "Regions|scikit-learn"
     )
     for part in parts.split("|"):
         position = text.index(part, position)

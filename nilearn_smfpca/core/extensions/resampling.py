@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.data.problem import Problem
 from nilearn_smfpca.core.decompose import Settings, decompose
+from nilearn_smfpca.core.solving.lanczos import top_eigenvectors
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Smoother, product_shares
@@ -129,8 +130,8 @@ class _SharedSolves:
         }
         for k, operator in enumerate(self._operators):
             own = products[operator]
-            earlier = zip(roots, scores[:, :k], own.cross[:, :k], own.inner[:, :k, :k], strict=True)
-            scores[:, k] = [_top(operator.gram, *each) for each in earlier]
+            product = partial(_product, operator.gram, roots, scores[:, :k], own)
+            scores[:, k] = top_eigenvectors(product, np.cos(np.arange(data.n_samples)) * roots)
             # The top vector is orthogonal to the roots, so the mean drops out.
             mixture, overlap = scores[:, k] * roots, _dots(scores[:, :k], scores[:, k])
             sums = data.combine(mixture) - _combined(overlap, removed[:, :k])
@@ -182,18 +183,12 @@ def _combined(weights: FloatArray, stacks: FloatArray) -> FloatArray:
     return (weights[:, None] @ stacks)[:, 0]
 
 
-def _top(
-    gram: FloatArray, roots: FloatArray, scores: FloatArray, cross: FloatArray, inner: FloatArray
+def _product(
+    gram: FloatArray, roots: FloatArray, scores: FloatArray, known: _Products, vectors: FloatArray
 ) -> FloatArray:
-    """Find the top eigenvector of one resample, given X S X', B' S X' and B' S B."""
-    constant = roots / np.linalg.norm(roots)
-
-    def product(vector: FloatArray) -> FloatArray:
-        vector = vector.ravel() - constant * (constant @ vector.ravel())
-        weights, overlap = roots * vector, scores @ vector
-        result = roots * (gram @ weights - overlap @ cross)
-        result -= (cross @ weights - inner @ overlap) @ scores
-        return result - constant * (constant @ result)
-
-    operator = LinearOperator(gram.shape, matvec=product, dtype=float)
-    return eigsh(operator, 1, which="LA", v0=np.cos(np.arange(len(gram))), tol=1e-10)[1][:, 0]
+    """Multiply a vector for each resample by that resample's centred and deflated X S X'."""
+    constants = roots / np.linalg.norm(roots, axis=1, keepdims=True)
+    vectors = vectors - constants * row_dots(constants, vectors)[:, None]
+    with_data, with_removed, _ = known.of_load(gram, roots * vectors, _dots(scores, vectors))
+    result = roots * with_data - _combined(with_removed, scores)
+    return result - constants * row_dots(constants, result)[:, None]

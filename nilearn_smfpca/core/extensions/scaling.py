@@ -19,7 +19,7 @@ from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 
 _WIDTHS = (0.3, 0.12, 0.05)  # as shares of the square root of the area
 _N_CONTRASTS = 16
-_CAUTION = 2.0  # times the expected noise is taken off, as its estimate is noisy too
+_CAUTION = 3.0  # times the expected noise is taken off, as its estimate is noisy too
 _LEAST_RATIO = 0.1  # the smoother overshoots at a sharp edge
 
 
