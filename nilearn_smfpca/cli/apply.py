@@ -17,6 +17,7 @@ from nilearn_smfpca.fitting.extent import check_order
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.inputs.geometry import as_geometry
 from nilearn_smfpca.inputs.images import one_or_pair
+from nilearn_smfpca.inputs.volumes import PROJECTED
 from nilearn_smfpca.plotting.applied import applied_report
 from nilearn_smfpca.plotting.common import pyplot
 from nilearn_smfpca.storage.saving import load_model
@@ -52,6 +53,8 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
         if options.adapt:
             model = adapt_model(model, inputs.cohort)
         cohort = cohort_of(model, inputs.cohort)
+        if cohort.from_volumes:
+            voice.warn(PROJECTED)
         if cohort.from_images:
             check_order(cohort, fit.layout.used, np.ones_like(fit.layout.used), voice.warn)
         scores = score_newcomers(model, cohort)

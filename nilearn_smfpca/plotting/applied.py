@@ -36,7 +36,7 @@ def applied_report(
             f"The components explain {scores.ratios.sum():.1%} of the variance here, and "
             f"{before.sum():.1%} in the training cohort."
         )
-    shifts = values.mean() / fit.score_sd
+    shifts = (values.mean() / fit.score_sd).round(2) + 0.0  # which turns -0 into 0
     components = [
         {
             "Component": name,

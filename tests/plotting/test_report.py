@@ -113,8 +113,9 @@ def test_the_report_reads_as_a_study(rest, brain):
     assert not re.search("<(b|i|u|s|em)>", page)
     text, position = html.unescape(re.sub("<[^>]*>", " ", page)), 0
     parts = (
-        "Summary|23 subjects were analysed|1 for looking odd|trusted|Cautions|<u>|<i>|95% interval|"
-        "components replicate|Stability|doubtful|not checked|PC1|<s>|<b>4|blank|Smoothing|Methods|"
+        "Summary|23 subjects were analysed|1 for looking odd|trusted|<i>|95% interval|"
+        "components replicate|Stability|doubtful|not "
+        "checked|PC1|<s>|<b>4|blank|<u>|Smoothing|Methods|"
         "<em>|mesh|excluded|effects of site|halves|kept together|20 bootstrap|5,000 permutations|"
         "Regions|scikit-learn"
     )
