@@ -17,7 +17,7 @@ from benchmarks.common import DATA, publish, timed
 from nilearn_smfpca import SMFPCA, RSFCMapper, Run, datasets, load_surface_image, score_reliability
 from nilearn_smfpca.cli import main as smfpca
 
-N_TRIALS, FOLDER = 100, DATA / "brainspace_rest"
+N_TRIALS, FOLDER = 200, DATA / "brainspace_rest"
 
 
 def trial(reliability: float | None, n: int, seed: int) -> pd.Series:
@@ -32,7 +32,7 @@ def trial(reliability: float | None, n: int, seed: int) -> pd.Series:
         # The white noise has a variance of 1 along the pattern, and the whole is 25.
         own = np.sqrt(25 * reliability) * random.normal(size=(n, 1))
         halves += (own + np.sqrt(24 - 25 * reliability) * random.normal(size=(2, n, 1))) * pattern
-    model = SMFPCA(1, mesh=data.mesh, outliers="ignore").fit(halves.mean(axis=0))
+    model = SMFPCA(1, mesh=data.mesh, fwhm=0.4, outliers="ignore").fit(halves.mean(axis=0))
     plain = np.corrcoef(*(model.transform(half)[:, 0] for half in halves))[0, 1]
     return score_reliability(model, *halves).assign(plain=plain).iloc[0]
 

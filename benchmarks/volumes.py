@@ -27,7 +27,7 @@ def main() -> None:
     """Simulate noise on nilearn's 2 mm grid, around the brain too, as fMRIPrep leaves it."""
     brain, random = load_mni152_brain_mask(2), np.random.default_rng(0)
     data = 10 * random.standard_normal((N_FRAMES, *brain.shape[::-1]), np.float32).T
-    data += 1000 * np.asarray(brain.dataobj)[..., None]
+    data += 1000 * brain.get_fdata(dtype=np.float32)[..., None]
     with tempfile.TemporaryDirectory() as folder:
         nib.Nifti1Image(data, brain.affine).to_filename(path := Path(folder, "bold.nii.gz"))
         rounds = [[cold(job, path) for job in (read, seed_map)] for _ in range(3)]
