@@ -32,7 +32,7 @@ def trial(reliability: float | None, n: int, seed: int) -> pd.Series:
         # The white noise has a variance of 1 along the pattern, and the whole is 25.
         own = np.sqrt(25 * reliability) * random.normal(size=(n, 1))
         halves += (own + np.sqrt(24 - 25 * reliability) * random.normal(size=(2, n, 1))) * pattern
-    model = SMFPCA(1, mesh=data.mesh, fwhm=0.4, outliers="ignore").fit(halves.mean(axis=0))
+    model = SMFPCA(1, mesh=data.mesh, outliers="ignore").fit(halves.mean(axis=0))
     plain = np.corrcoef(*(model.transform(half)[:, 0] for half in halves))[0, 1]
     return score_reliability(model, *halves).assign(plain=plain).iloc[0]
 

@@ -113,8 +113,8 @@ def main() -> None:
             for each in old:
                 print(
                     f"{case}: {new[0] / unit:.2f} times one component by Algorithm 1 in SciPy; "
-                    "0.2.0 "
-                    f"{each[0] / unit:.2f}. Widths {new[2:].round(1)}; 0.2.0 {each[2:].round(1)}",
+                    f"0.2.0 {each[0] / unit:.2f}. "
+                    f"Widths {new[2:].round(1)}; 0.2.0 {each[2:].round(1)}",
                     flush=True,
                 )
     others = {"Paper's size, scikit-learn's PCA": pca, "Paper's size, reading GIFTI files": reading}

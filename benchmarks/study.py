@@ -58,8 +58,7 @@ def agreement(old: Path, new: Path) -> str:
     ]
     return (
         f"{np.isclose(before.fwhm, after.fwhm).sum()} of {len(after)} widths equal; scores "
-        "correlate "
-        f"{scores[0].corrwith(scores[1]).abs().min():.6f}; stability within "
+        f"correlate {scores[0].corrwith(scores[1]).abs().min():.6f}; stability within "
         f"{(before.stability - after.stability).abs().max():.0e}"
     )
 

@@ -210,8 +210,8 @@ def _check_welded(geometry: Geometry, warn: Callable[[str], None]) -> None:
             f"The mesh has {count} duplicated vertices along open edges, so its triangles are not "
             "joined there (as in STL files), and nothing can be smoothed across. Merge them, in "
             "the mesh and in the maps. In Python, np.unique(coordinates, axis=0, "
-            "return_index=True, "
-            "return_inverse=True) gives the vertices to keep, and their new numbers."
+            "return_index=True, return_inverse=True) gives the vertices to keep, and their new "
+            "numbers."
         )
         if count > geometry.n_vertices / 2:
             raise ValueError(message)

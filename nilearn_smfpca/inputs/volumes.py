@@ -114,9 +114,8 @@ def check_space(maps: Maps, geometry: Geometry, warn: Callable[[str], None]) -> 
     if (space.lower() in _NATIVE or is_unnamed) and _is_template(geometry):
         raise ValueError(
             f"By its name, {maps.name} is in the subject's own, native space "
-            f"({space or 'none is named'}), "
-            "but the mesh is a template's. Give the volume in an MNI space, or that subject's own "
-            "surfaces as mesh=."
+            f"({space or 'none is named'}), but the mesh is a template's. Give the volume in an "
+            "MNI space, or that subject's own surfaces as mesh=."
         )
     if maps.volume is not None and maps.volume.doubt:
         warn(f"{maps.name} {maps.volume.doubt}. {_advice(maps)} Check that its left is the mesh's.")

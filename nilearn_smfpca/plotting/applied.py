@@ -24,13 +24,11 @@ def applied_report(
     flagged, before = scores.subjects.query("flagged"), fit.explained_variance_ratio_
     opening = (
         f"{scores.usable.sum()} maps were scored with {counted(fit.n_components_, 'component')} "
-        "of Smooth "
-        f"Manifold Functional PCA (Lila et al., 2016) that had been fitted on {fit.included.sum()}."
+        "of Smooth Manifold Functional PCA (Lila et al., 2016) that had been fitted on "
+        f"{fit.included.sum()}."
     )
-    sentences = [
-        f"{opening} {len(flagged) or 'None'} of them {'were' if len(flagged) > 1 else 'was'} "
-        "flagged."
-    ]
+    verb = "were" if len(flagged) > 1 else "was"
+    sentences = [f"{opening} {len(flagged) or 'None'} of them {verb} flagged."]
     if scores.ratios is not None:
         sentences.append(
             f"The components explain {scores.ratios.sum():.1%} of the variance here, and "

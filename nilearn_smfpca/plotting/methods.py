@@ -118,9 +118,9 @@ def _decomposition(fit: Fit, given: SMFPCABase) -> Iterator[str]:
     yield (
         f"Variation among {fit.included.sum()} {units} was summarised by "
         f"{counted(count, 'component')} of Smooth Manifold Functional PCA (Lila et al., 2016), on "
-        f"{fit.layout.used.sum():,} vertices. The "
-        "method penalises the integrated squared Laplace-Beltrami operator of each component, "
-        "discretised by linear finite elements, and uses only the values that were observed."
+        f"{fit.layout.used.sum():,} vertices. The method penalises the integrated squared "
+        "Laplace-Beltrami operator of each component, discretised by linear finite elements, and "
+        "uses only the values that were observed."
     )
     if fit.reproducibility is not None:
         yield (
@@ -164,9 +164,8 @@ def _decomposition(fit: Fit, given: SMFPCABase) -> Iterator[str]:
         yield (
             "As an extension of the published method, the covariance was shrunk towards its mirror "
             "image and towards a stationary one, with cross-validated weights of "
-            f"{weights.mirror:g} "
-            f"and {weights.stationary:g}. Reproducibility and all resampling did without this "
-            "prior."
+            f"{weights.mirror:g} and {weights.stationary:g}. Reproducibility and all resampling "
+            "did without this prior."
         )
     elif weights is not None:
         yield "Shrinkage of the covariance was considered, and not applied."
