@@ -113,9 +113,8 @@ def cost(series: np.ndarray) -> None:
 
         rows = []
         for case, flags in (("Default", ""), ("Band-pass", "--high-pass 0.009 --low-pass 0.08")):
-            times = [[seconds(flags), seconds(f"{flags} --no-halves")] for _ in range(3)]
-            with_halves, without = np.median(times, axis=0)
-            rows.append({"Cleaning": case, "Time with halves": f"{with_halves / without:.2f}"})
+            ratios = [seconds(flags) / seconds(f"{flags} --no-halves") for _ in range(9)]
+            rows.append({"Cleaning": case, "Time with halves": f"{np.median(ratios):.2f}"})
     publish("halves", rows)
 
 

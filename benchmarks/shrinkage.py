@@ -86,7 +86,7 @@ def cost() -> float:
         clear_cache()
         return timed(SMFPCA(mesh="fsaverage5", shrinkage=shrinkage, outliers="ignore").fit, X)
 
-    return float(np.median([seconds("auto") / seconds(None) for _ in range(3)]))
+    return float(np.median([seconds("auto") / seconds(None) for _ in range(9)]))
 
 
 def main() -> None:

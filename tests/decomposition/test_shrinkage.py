@@ -62,6 +62,14 @@ def test_symmetric_patterns_are_found_better_and_scored_as_the_real_subjects(rng
     assert_allclose(shrunk.explained_variance_[0], shrunk.scores_[:, 0].var(ddof=1), rtol=1e-2)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_the_unit_of_the_maps_does_not_matter(rng, unit):
+    X, _ = symmetric_cohort(rng)
+    model, scaled = fitted(X), fitted(X * unit)
+    assert scaled.shrinkage_ == model.shrinkage_
+    assert_allclose(scaled.components_, model.components_, atol=1e-9)
+
+
 def test_a_one_sided_pattern_stays_there(rng):
     X, _ = symmetric_cohort(rng)
     X[:, :N] += 1.5 * rng.normal(size=(len(X), 1)) * rng.normal(size=N)

@@ -30,6 +30,7 @@ _MIRROR = (0.0, 0.25, 0.5, 0.9)  # at 1, a one-sided pattern would tie with its 
 _STATIONARY = (0.0, 0.1, 0.3, 1.0, 3.0)
 _MARGIN = 0.5  # in standard errors: with few subjects, smaller gains are mostly chance
 _ROWS_AT_ONCE = 32
+_LEAST_LEFT = 0.01  # of the variance: errors of this size keep four digits in single precision
 
 
 class Choice(NamedTuple):
@@ -79,7 +80,10 @@ class _Restricted:
 
 
 class _Rows:
-    """The subjects, their mirror images and the waves, with their Gram matrices at each alpha."""
+    """The subjects, their mirror images and the waves, with their Gram matrices at each alpha.
+
+    Choices are compared in single precision, which saves a fifth of a fit. The span is exact.
+    """
 
     def __init__(
         self, centred: FloatArray, regression: Regression, sides: Sides, count: int
@@ -88,26 +92,35 @@ class _Rows:
         self.has_mirror = sides.mirror is not None
         self._waves = Stationary.of(centred, regression, sides)
         copies = [centred] if sides.mirror is None else [centred, centred @ sides.mirror]
-        self._rows = np.vstack([*copies, self._waves.rows]) * (
-            regression.basis.T @ regression.weights > 0
-        )
-        self._real = centred @ centred.T
+        is_seen = regression.basis.T @ regression.weights > 0
+        self._unit = float(np.sqrt(np.mean(centred**2)))
+        self._rows = np.vstack([*copies, self._waves.rows]) * (is_seen / self._unit)
+        self._real = centred @ centred.T / self._unit**2
+        variances = np.linalg.eigvalsh(self._real)
+        has_noise = variances[:-count].sum() > _LEAST_LEFT * variances.sum()
+        self._rounded = self._rows.astype(np.float32) if has_noise else self._rows
         self._grams: dict[float, FloatArray] = {}
+
+    def _smoothed(self, rows: FloatArray, alpha: float) -> FloatArray:
+        smoother, smoothed = self._regression.smoother(alpha), np.empty_like(rows)
+        if rows.dtype == np.float32:
+            smoother = smoother.in_single_precision()
+
+        def smooth(block: slice) -> None:
+            smoothed[block] = smoother.solve(rows[block])
+
+        parallel_map(smooth, slices(len(rows), _ROWS_AT_ONCE))
+        return smoothed
 
     def _grams_at(self, alpha: float) -> FloatArray:
         """Return Z S Z' and Z S S Z'."""
         if alpha not in self._grams:
-            smoother, smoothed = self._regression.smoother(alpha), np.empty_like(self._rows)
-
-            def smooth(block: slice) -> None:
-                smoothed[block] = smoother.solve(self._rows[block])
-
-            parallel_map(smooth, slices(len(smoothed), _ROWS_AT_ONCE))
-            both = parallel_map(lambda each: smoothed @ each.T, [self._rows, smoothed])
-            self._grams[alpha] = np.array(both)
+            smoothed = self._smoothed(self._rounded, alpha)
+            both = parallel_map(lambda each: smoothed @ each.T, [self._rounded, smoothed])
+            self._grams[alpha] = np.array(both, float)
         return self._grams[alpha]
 
-    def _mixtures(self, choice: Choice, train: BoolArray) -> FloatArray:
+    def _mixtures(self, fits: FloatArray, choice: Choice, train: BoolArray) -> FloatArray:
         """Return the mixtures of rows whose smoothed versions span the components."""
         n, waves = self._n, np.arange(len(self._rows) - len(self._waves.rows), len(self._rows))
         weights = np.zeros(len(self._rows))
@@ -116,7 +129,7 @@ class _Rows:
             weights[n : 2 * n][train] = choice.mirror
         weights[waves] = choice.stationary * self._waves.powers[train].sum(axis=0)
         used = np.flatnonzero(weights)
-        roots, gram = np.sqrt(weights[used]), self._grams_at(choice.alpha)[0][np.ix_(used, used)]
+        roots, gram = np.sqrt(weights[used]), fits[np.ix_(used, used)]
         for copy in range(1 + bool(choice.mirror)):  # centre the training subjects
             own = slice(copy * train.sum(), (copy + 1) * train.sum())
             gram[own] -= gram[own].mean(axis=0)
@@ -134,22 +147,20 @@ class _Rows:
 
         def errors(fold: tuple[BoolArray, BoolArray]) -> FloatArray:
             train, test = fold
-            mixtures, centring = (
-                self._mixtures(choice, train),
-                np.eye(self._n)[test] - train / train.sum(),
-            )
+            mixtures = self._mixtures(fits, choice, train)
+            centring = np.eye(self._n)[test] - train / train.sum()
             products = centring @ fits[: self._n] @ mixtures.T
             inverse = np.linalg.pinv(mixtures @ energies @ mixtures.T, hermitian=True)
-            return row_dots(centring @ self._real, centring) - row_dots(
-                products @ inverse, products
-            )
+            explained = row_dots(products @ inverse, products)
+            return row_dots(centring @ self._real, centring) - explained
 
         found = parallel_map(errors, zip(folds.train, folds.test, strict=True))
-        return np.concatenate(found) / self._rows.shape[1]
+        return np.concatenate(found) * self._unit**2 / self._rows.shape[1]
 
     def span(self, choice: Choice) -> FloatArray:
         """Return A-orthonormal functions, from all the subjects."""
-        loads = self._mixtures(choice, np.ones(self._n, dtype=bool)) @ self._rows
+        fits = self._smoothed(self._rows, choice.alpha) @ self._rows.T
+        loads = self._mixtures(fits, choice, np.ones(self._n, dtype=bool)) @ self._rows
         return Basis.from_loads(self._regression.smoother(choice.alpha), loads).functions
 
 
