@@ -30,10 +30,11 @@ def groups(random, sizes: list[int], spreads: list[float]) -> Design:
     return Design(pd.DataFrame({"group": np.array(list("abcd"))[level]}), ["group"], level, noise)
 
 
-def skewed_scores(random) -> Design:
-    """Draw exponential scores for a small group and a large one."""
+def skewed_scores(random, spread: float = 1) -> Design:
+    """Draw exponential scores for a large group, and for a small one with this spread."""
     design = groups(random, [60, 14], [1, 1])
-    return replace(design, noise=random.exponential(size=design.noise.shape))
+    noise = random.exponential(size=design.noise.shape) - 1
+    return replace(design, noise=noise * np.where(design.signal, spread, 1)[:, None])
 
 
 def number(random, count: int = 80) -> Design:
@@ -82,6 +83,7 @@ NULLS = {
     "Three unequal groups": lambda r: groups(r, [50, 20, 10], [1, 1.5, 2]),
     "A skewed variable, with growing spread": skewed,
     "Skewed scores": skewed_scores,
+    "Skewed scores and a small noisy group": lambda r: skewed_scores(r, 1.8),
     "A confounded covariate": lambda r: families(r, [1] * 80, None),
     "Twins": lambda r: families(r, [2] * 40),
     "Singletons and a few large families": lambda r: families(r, [1] * 50 + [8] * 4),

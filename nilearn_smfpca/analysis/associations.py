@@ -27,6 +27,9 @@ _CONFIDENCE = 0.95
 _STANDARDIZED = ("standardized", "standardized_low", "standardized_high")
 # With fewer, there are too few distinct flips, and nothing shows what the variance is.
 _ENOUGH_FAMILIES, _ENOUGH_PER_LEVEL, _ENOUGH_FREEDOM = 10, 5, 2
+# Scores this skewed, on so few degrees of freedom, can make p about half of what it should be if
+# their spread is unequal too. That matters for the p values of this range.
+_SKEWED, _FREEDOM_FOR_SKEW, _NEAR_THINGS = 1.0, 25, (0.005, 0.05)
 
 
 def associate_scores(
@@ -115,7 +118,7 @@ def associate_scores(
         raise ValueError(f"{count} families are too few to permute. Put sites in adjust=.")
 
     draws = _Draws.of(families, n_permutations, random_state)
-    rows, nulls = [], []
+    rows, nulls, is_skewed = [], [], []
     for name in variables:
         term = Term.of(table, name, fixed, partial(warnings.warn, stacklevel=5))
         own, used = pd.factorize(families[term.rows])
@@ -127,6 +130,7 @@ def associate_scores(
             if related is not None and related.are_people:
                 both = decorrelated(np.c_[term.design, values], ordinary.residuals(values), own)
                 regression, values = Regression(both[:, :-1], term.n_own, own), both[:, -1]
+            is_skewed.append(_is_too_skewed(regression, values))
             nulls.append(own_draws.approximate_p(regression, values))
             row |= {
                 "p_permuted": _share_reaching(nulls[-1], nulls[-1][0, 0]),
@@ -140,6 +144,7 @@ def associate_scores(
 
     least, effects = np.min(nulls, axis=0), pd.DataFrame(rows)
     effects["p_corrected"] = [_share_reaching(least, null[0, 0]) for null in nulls]
+    _warn_of_skew(effects[np.array(is_skewed) & effects.p_corrected.between(*_NEAR_THINGS)])
     effects = effects.sort_values("component", kind="stable", ignore_index=True)
     effects["component_name"] = effects.component.map(component_name)
     effects.attrs = {
@@ -236,6 +241,22 @@ def _warn_if_few(term: Term, regression: Regression, families: IntArray) -> None
         "subjects, merge levels or transform the variable, or read the result as a hint.",
         stacklevel=3,
     )
+
+
+def _is_too_skewed(regression: Regression, values: FloatArray) -> bool:
+    left = regression.residuals(values)
+    is_skewed = abs(np.mean(left**3)) > _SKEWED * np.mean(left**2) ** 1.5
+    return bool(is_skewed and regression.freedom < _FREEDOM_FOR_SKEW)
+
+
+def _warn_of_skew(doubtful: pd.DataFrame) -> None:
+    for row in doubtful.itertuples():
+        warnings.warn(
+            f"Too few subjects for scores as skewed as {component_name(row.component)}'s: its "
+            f"corrected p of {row.p_corrected:.2g} for {row.variable!r} may be too small. Add "
+            "subjects, or read the result as a hint.",
+            stacklevel=3,
+        )
 
 
 def _share_reaching(null: FloatArray, p: float) -> float:

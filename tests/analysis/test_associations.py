@@ -46,6 +46,22 @@ def test_the_family_wise_error_rate(case, monkeypatch):
     assert not warned
 
 
+def test_a_near_finding_in_a_small_group_with_skewed_scores_is_a_hint(small):
+    table = pd.DataFrame({"group": ["a"] * 20 + ["b"] * 10})
+    skewed = np.concatenate([stats.lognorm.ppf((np.arange(n) + 0.5) / n, 1) for n in (20, 10)])
+
+    def p_at(scores, shift):
+        X = np.outer(scores + shift * (table.group == "b"), small.components[0]) + 1e-3 * small.X
+        model = SMFPCA(1, mesh=small.mesh, fwhm=5, outliers="ignore").fit(X)
+        return associate_scores(model, table, "group").p_corrected[0]
+
+    with pytest.warns(UserWarning, match="as skewed as PC1's.*'group'"):
+        assert p_at(skewed, 1.4) < 0.05
+    assert p_at(skewed, 0) > 0.05
+    assert p_at(skewed, 6) < 0.005
+    assert 0.005 < p_at(np.log(skewed), 1) < 0.05
+
+
 def test_estimates_and_errors_equal_statsmodels_and_welchs(small, rng):
     table = pd.DataFrame({"dose": rng.lognormal(size=30), "sex": list("ffm") * 10})
     model = SMFPCA(1, mesh=small.mesh, fwhm=5).fit(small.X)
