@@ -38,6 +38,8 @@ def methods_paragraph(study: Study) -> str:
     ]
     if bootstrap is not None:
         units = "families" if bootstrap.has_groups else "subjects"
+        if fit.subjects and fit.subjects.groups and fit.subjects.groups.are_people:
+            units = "people, with all their visits" if bootstrap.has_groups else "visits"
         sentences.append(
             f"Sampling error was estimated from {bootstrap.n_resamples} bootstrap resamples of the "
             f"{units}, at the fitted smoothing. Vertices were called significant where a "

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nilearn_smfpca._typing import AnyArray, FloatArray
 from nilearn_smfpca.inputs.covariates import is_numeric
+from nilearn_smfpca.inputs.ids import as_text
 from nilearn_smfpca.plotting.common import literal
 
 _MAX_WHOLE_NUMBER_CLASSES = 5
@@ -37,7 +38,7 @@ def draw_against(
     else:
         levels[shown], labels = pd.factorize(values[shown], sort=True)
         x[shown] = levels[shown] + np.random.default_rng(0).uniform(-0.15, 0.15, shown.sum())
-        axes.set_xticks(np.arange(len(labels)), [literal(each, 12) for each in labels])
+        axes.set_xticks(np.arange(len(labels)), [literal(as_text(each), 12) for each in labels])
 
     colours, names = (
         (np.zeros(len(x), int), []) if classes is None else pd.factorize(classes, sort=True)
@@ -50,10 +51,11 @@ def draw_against(
         elif np.ptp(x[own]):
             ends = np.array([x[own].min(), x[own].max()])
             axes.plot(ends, np.polyval(np.polyfit(x[own], scores[own], 1), ends), color=ink)
-        label = None if classes is None else literal(names[colour], 20)
+        label = None if classes is None else literal(as_text(names[colour]), 20)
         axes.scatter(x[own], scores[own], s=18, alpha=0.8, color=f"C{colour}", label=label)
     if classes is not None:
-        axes.legend(title=literal(classes.name, 20), frameon=False, fontsize=8, title_fontsize=8)
+        style = {"frameon": False, "fontsize": 8, "title_fontsize": 8, "handletextpad": 0}
+        axes.legend(title=literal(classes.name, 20), loc=(1, 0.4), **style)  # beside the points
     if people is not None:
         visits = pd.DataFrame({"x": x, "y": scores, "person": people})[shown].sort_values("x")
         for _, own in visits.groupby("person"):

@@ -154,6 +154,9 @@ def test_scores_are_matched_by_id_and_flagged_subjects_named(brain):
     assert_allclose(
         plotting.plot_reproducibility(model).axes[0].lines[0].get_ydata(), model.reproducibility_
     )
+    codes = pd.Series(np.r_[np.nan, 1 + np.arange(len(table) - 1) % 2], table.index)
+    ticks = plotting.plot_association(model, codes).axes[0].get_xticklabels()
+    assert [each.get_text() for each in ticks] == ["1", "2"]
 
 
 def test_charts(model, brain):
