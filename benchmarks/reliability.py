@@ -75,7 +75,7 @@ def one_brain(series: np.ndarray) -> None:
         maps.append(np.vstack([mapper.transform(runs), *mapper.transform_halves(runs)]))
     whole, first, second = np.swapaxes(maps, 0, 1)
     model = SMFPCA("auto", mesh="fsaverage5", outliers="ignore").fit(whole)
-    table = score_reliability(model, first, second)
+    table = score_reliability(model, first, second, whole=whole)
     rows = [
         {
             "Component": f"PC{index + 1}",

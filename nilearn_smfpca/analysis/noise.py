@@ -47,9 +47,10 @@ class Noise:
         """Say which components, called by these names, may not be about the people."""
         for index, name in enumerate(names):
             if self.halves is not None and index in self.noisy:
+                shown = np.clip(self.halves.icc_of_mean.iloc[index], 0, RELIABLE - 0.01)
                 yield (
                     f"{name} is mostly noise of the scan: its whole-scan reliability is "
-                    f"{max(self.halves.icc_of_mean.iloc[index], 0):.2f}, and {RELIABLE} is needed. "
+                    f"{shown:.2f}, and {RELIABLE} is needed. "
                     "Do not read it as a difference between people. Longer scans would help."
                 )
             if causes := self.follows(index):

@@ -40,6 +40,21 @@ def pairs_of(first: Cohort, second: Cohort) -> tuple[IntArray, IntArray]:
     return rows, partners[rows]
 
 
+def rows_in(whole: Cohort, first: Cohort, rows: IntArray) -> IntArray:
+    """Find some subjects of the first halves among the whole scans."""
+    if whole.stated_ids is not None and first.stated_ids is not None:
+        found = locate(first.stated_ids[rows], whole.stated_ids)
+        if lacking := list(first.stated_ids[rows][found < 0]):
+            raise ValueError(f"whole lacks {listed(lacking)}. Give the maps of the model's fit.")
+        return found
+    if len(whole.ids) != len(first.ids):
+        raise ValueError(
+            f"first has {len(first.ids)} subjects and whole {len(whole.ids)}. Give the same "
+            "subjects in the same order, or cohort tables with ids."
+        )
+    return rows
+
+
 def people_in(ids: pd.Index) -> pd.Index:
     """Strip the sessions from ids."""
     return pd.Index(split_visits(ids)[ID_COLUMN])

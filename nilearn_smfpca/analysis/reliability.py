@@ -10,7 +10,7 @@ from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.analysis.crossfitting import cross_fitted, rows_of
 from nilearn_smfpca.analysis.identity import recognised
-from nilearn_smfpca.analysis.pairing import pairs_of, people_in, training_subjects
+from nilearn_smfpca.analysis.pairing import pairs_of, people_in, rows_in, training_subjects
 from nilearn_smfpca.core.data.samples import Samples
 from nilearn_smfpca.core.model import score_samples
 from nilearn_smfpca.fem.rows import over_norms
@@ -27,7 +27,9 @@ _MOST_SEARCHED = 10**7  # values; in larger cohorts the choice of smoothing matt
 _CONFIDENCE = 0.95
 
 
-def score_reliability(model: SMFPCABase, first: CohortLike, second: CohortLike) -> pd.DataFrame:
+def score_reliability(
+    model: SMFPCABase, first: CohortLike, second: CohortLike, *, whole: CohortLike | None = None
+) -> pd.DataFrame:
     """Tell differences between people from noise, given two measurements of each.
 
     Components agree with the very noise that they were fitted to. So if these are the model's own
@@ -40,6 +42,10 @@ def score_reliability(model: SMFPCABase, first: CohortLike, second: CohortLike) 
     first, second : cohort table, sequence of maps, or array
         The halves of each scan, from :meth:`RSFCMapper.transform_halves`, or two visits. Tables are
         matched by id, whatever the session. Subjects that the model excluded are left out.
+    whole : the same forms, default=None
+        With halves, the whole scans' maps that the model was fitted on, for the refits. Otherwise
+        the mean of the halves stands in. For short scans with many confounds that is noisier, and
+        a noisy component may then share in the reliability of one of similar size.
 
     Returns
     -------
@@ -84,7 +90,11 @@ def score_reliability(model: SMFPCABase, first: CohortLike, second: CohortLike) 
     if (design := design_of(fit, cohorts[0], is_lenient=True)) is not None:
         fixed = np.c_[fixed, design[rows[0]][usable]]
     both = [rows_of(each, np.flatnonzero(usable)) for each in both]
-    training = _as_fitted(fit, both, scores)
+    if whole is None:
+        training = _as_fitted(fit, both, scores)
+    else:
+        fitted_on = cohort_of(model, whole)
+        training = _placed(model, fitted_on, rows_in(fitted_on, cohorts[0], rows[0][usable]))
 
     def estimate(choose_again: bool) -> pd.DataFrame:
         unseen = cross_fitted(model, both, training, families, choose_again)

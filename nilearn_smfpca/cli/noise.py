@@ -52,4 +52,4 @@ def _between_halves(model: SMFPCA, inputs: Inputs) -> pd.DataFrame:
         )
     both = pd.DataFrame.from_dict(halves, "index")
     first, second = (inputs.covariates.loc[both.index].assign(map=both[each]) for each in both)
-    return score_reliability(model, first, second)
+    return score_reliability(model, first, second, whole=inputs.cohort)

@@ -101,3 +101,24 @@ def test_what_cannot_be_paired(rng):
         score_reliability(model, one[:4], other[:4])
     with pytest.warns(UserWarning, match="measured only once: sub-00"):
         assert score_reliability(model, table(one), table(other)[1:]).n[0] == 11
+
+
+def test_the_whole_scans_keep_a_noisy_component_from_sharing_in_a_reliable_one(rng):
+    """The halves hold more of the noise than the whole scan, and so much that the two tie."""
+    noisy = np.sin(MESH[0][:, 1] / np.ptp(MESH[0][:, 1]) * 6)
+    noisy -= PATTERN * (noisy @ PATTERN) / (PATTERN @ PATTERN)
+    noisy *= np.linalg.norm(PATTERN) / np.linalg.norm(noisy)
+    own, shared, apart = np.linalg.qr(np.c_[np.ones(40), rng.normal(size=(40, 3))])[0].T[
+        1:, :, None
+    ]
+    base = 10 * own * PATTERN + 0.01 * rng.normal(size=(40, len(PATTERN)))
+    one, other = (table(base + 10 * (shared + sign * apart) * noisy) for sign in (1, -1))
+    whole = table(base + 3 * shared * noisy)
+    model = SMFPCA(2, mesh=MESH, alpha=1e-6, outliers="ignore").fit(whole)
+    found = score_reliability(model, one, other, whole=whole[::-1])
+    assert_allclose(found.icc, [1, 0], atol=0.05)
+    assert score_reliability(model, one, other).icc[0] < 0.9
+    with pytest.raises(ValueError, match="whole lacks sub-00"):
+        score_reliability(model, one, other, whole=whole[1:])
+    with pytest.raises(ValueError, match="40 subjects and whole 39"):
+        score_reliability(model, one, other, whole=list(whole["map"][1:]))
