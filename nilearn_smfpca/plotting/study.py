@@ -86,6 +86,8 @@ class Study:
             doubts.append("it mixes with other components from sample to sample")
         if index in self.noise.noisy:
             doubts.append("it is mostly noise of the scan")
+        elif (halves := self.noise.halves) is not None and halves.ci_low.iloc[index] <= 0:
+            doubts.append("its reliability cannot be told from none with so few subjects")
         if causes := self.noise.follows(index):
             doubts.append(f"it follows {joined(causes)}")
         return doubts

@@ -122,3 +122,13 @@ def test_the_whole_scans_keep_a_noisy_component_from_sharing_in_a_reliable_one(r
         score_reliability(model, one, other, whole=whole[1:])
     with pytest.raises(ValueError, match="40 subjects and whole 39"):
         score_reliability(model, one, other, whole=list(whole["map"][1:]))
+
+
+def test_the_report_trusts_no_reliability_whose_interval_reaches_zero(rng):
+    both = halves(rng, 20, 1, 0.3)
+    model = fitted(both.mean(axis=0))
+    found = score_reliability(model, *both)
+    assert "1 can be trusted" in str(model.generate_report(reliability=found))
+    assert "none can be trusted" in str(
+        model.generate_report(reliability=found.assign(ci_low=-0.1))
+    )
