@@ -9,7 +9,7 @@ import numpy as np
 
 from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.formats.drafts import clear_drafts, drafted
+from nilearn_smfpca.formats.drafts import drafted, replaced_versions
 from nilearn_smfpca.formats.text import write_json
 
 FORMAT, VERSION = "nilearn_smfpca.SMFPCA", 3
@@ -36,8 +36,7 @@ def write_archive(
 
 
 def read_archive(folder: Path) -> tuple[dict[str, Any], dict[str, AnyArray]]:
-    """Read a folder of a known version whose arrays are intact."""
-    clear_drafts(folder.resolve().parent)
+    """Read a folder of a known version whose arrays are intact. Nothing is written."""
     if not (folder / _DESCRIPTION).is_file():
         raise FileNotFoundError(
             f"{folder} is not a saved model: it has no {_DESCRIPTION}. Give the folder that "
@@ -55,11 +54,14 @@ def read_archive(folder: Path) -> tuple[dict[str, Any], dict[str, AnyArray]]:
             f"{folder} has format version {version}, which is newer than this release can read "
             f"(up to {VERSION}). Upgrade nilearn_smfpca."
         )
-    path = folder / _ARRAYS
-    if not path.is_file() or _digest(path) != description.get("arrays_sha256"):
-        raise ValueError(f"{path} is missing, truncated or damaged. Copy the whole folder again.")
-    with np.load(path, allow_pickle=False) as arrays:
-        return description, dict(arrays)
+    # A save that was killed between its two files has put this description's arrays aside.
+    for path in (each / _ARRAYS for each in [folder, *replaced_versions(folder.resolve())]):
+        if path.is_file() and _digest(path) == description.get("arrays_sha256"):
+            with np.load(path, allow_pickle=False) as arrays:
+                return description, dict(arrays)
+    raise ValueError(
+        f"{folder / _ARRAYS} is missing, truncated or damaged. Copy the whole folder again."
+    )
 
 
 def _check_target(folder: Path, overwrite: bool) -> None:

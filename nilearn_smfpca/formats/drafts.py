@@ -2,6 +2,8 @@
 
 A draft holds the new files, a link to each file that they replace, and a journal that exists only
 while they move. So whoever finds a draft without a living owner can restore the old state.
+
+A folder may come from anyone, so neither a journal nor a symbolic link may lead a change out of it.
 """
 
 import errno
@@ -50,6 +52,25 @@ def clear_drafts(folder: Path) -> None:
                 _discard(folder / name)
 
 
+def replaced_versions(path: Path) -> list[Path]:
+    """List the copies of a folder that unfinished drafts beside it have put aside."""
+    return [draft / _OLD / path.name for draft in sorted(path.parent.glob(f"{_PREFIX}*"))]
+
+
+def check_inside(folder: Path, name: str | Path) -> None:
+    """Refuse to change an entry that a symbolic link, or its own name, puts outside the folder."""
+    if not _is_inside(folder, name):
+        raise PermissionError(
+            f"{folder / name} lies outside {folder}, because of a symbolic link. Remove the link, "
+            "or choose another folder."
+        )
+
+
+def _is_inside(folder: Path, name: str | Path) -> bool:
+    parent = Path(os.path.realpath((folder / name).parent))
+    return Path(name).name != ".." and parent.is_relative_to(os.path.realpath(folder))
+
+
 @contextmanager
 def _under_final_names() -> Iterator[None]:
     """Name the files in an error as the user knows them."""
@@ -71,6 +92,8 @@ def _move_in(draft: Path, replaces: Iterable[str]) -> None:
     moves = list(_moves(new, folder))
     stale = [name for name in replaces if (folder / name).is_file() and name not in moves]
     kept = [name for name in moves + stale if os.path.lexists(folder / name)]
+    for name in moves + stale:
+        check_inside(folder, name)
     for name in kept:
         (old / name).parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -101,16 +124,20 @@ def _moves(new: Path, folder: Path) -> Iterator[str]:
 
 def _discard(draft: Path) -> None:
     """Remove a draft, after taking back any moves that it began and did not finish."""
+    if draft.is_symlink():
+        draft.unlink()
+    folder = draft.parent
     try:
         journal = json.loads((draft / _JOURNAL).read_text())
-    except (FileNotFoundError, NotADirectoryError, ValueError):  # then nothing has moved
-        journal = {"kept": [], "added": []}
-    for name in journal["kept"]:
-        if (draft / _OLD / name).exists():
-            (draft / _OLD / name).replace(draft.parent / name)
-    for name in journal["added"]:
-        if (draft.parent / name).exists() and not (draft / _NEW / name).exists():
-            (draft.parent / name).replace(draft / _NEW / name)
+        moves = [(Path(draft.name, _OLD, name), name) for name in journal["kept"]]
+        moved = [name for name in journal["added"] if not os.path.lexists(draft / _NEW / name)]
+        moves += [(name, Path(draft.name, _NEW, name)) for name in moved]
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        moves = []  # nothing has moved, or no job of ours wrote this
+    for source, target in moves:
+        if _is_inside(folder, source) and _is_inside(folder, target):
+            with suppress(FileNotFoundError):  # it has been taken back already
+                (folder / source).replace(folder / target)
     (draft / _JOURNAL).unlink(missing_ok=True)
     shutil.rmtree(draft, ignore_errors=True)
 
@@ -120,6 +147,8 @@ def _locked(draft: Path, wait: bool) -> Iterator[bool]:
     """Hold a lock that ends with this process. Yield whether the file system has locks at all."""
     path = draft.with_name(f"{draft.name}.lock")
     path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_symlink():
+        path.unlink()
     while True:
         with path.open("a") as stream:
             try:

@@ -19,7 +19,7 @@ from nilearn_smfpca.connectivity.fmriprep import Found
 from nilearn_smfpca.connectivity.mapper import RSFCMapper, measure
 from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.connectivity.subject import code_version, input_stamps
-from nilearn_smfpca.formats.drafts import drafted
+from nilearn_smfpca.formats.drafts import check_inside, drafted
 from nilearn_smfpca.formats.files import file_stamp
 from nilearn_smfpca.formats.sidecars import entities_of, visible
 from nilearn_smfpca.formats.text import read_json, write_json
@@ -166,6 +166,7 @@ class MapsFolder:
     def withdraw(self, name: str) -> None:
         """Stop counting a map whose inputs have failed or gone. Its file stays."""
         if self.record(name) is not None:
+            check_inside(self.path, self.sidecar(name))
             (self.path / self.sidecar(name)).unlink(missing_ok=True)
 
     def _check_minutes(self, minutes: float) -> None:
