@@ -147,6 +147,7 @@ def expected_values(path):
 
 def test_every_file_loads_or_gets_its_message(data_dir):
     paths = [p for p in sorted(data_dir.glob("*/*")) if not any(word in p.name for word in TEXT)]
+    paths = [p for p in paths if p.suffix not in (".rds", ".zip")]  # archives, not images
     assert len(paths) > 50
     for path in paths:
         if message := next((text for key, text in REFUSED.items() if key in path.name), None):
