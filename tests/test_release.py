@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working, and keep their results."""
+"""Programs written against a release keep working, and keep their results."""
 
 import importlib
 import inspect
@@ -12,8 +12,14 @@ from numpy.testing import assert_allclose
 import nilearn_smfpca
 from nilearn_smfpca import SMFPCA, PointSamples, RSFCMapper, Run, bootstrap_components, datasets
 
-STORED = Path(__file__).parent / "data" / "release_0.1.0"
-SIGNATURES = json.loads((STORED / "signatures.json").read_text())
+DATA = Path(__file__).parent / "data"
+SIGNATURES = {
+    (release, name): parameters
+    for release in ("0.1.0", "0.3.0")
+    for name, parameters in json.loads(
+        (DATA / f"release_{release}" / "signatures.json").read_text()
+    ).items()
+}
 
 
 def described(function):
@@ -50,12 +56,12 @@ def results():
     return found
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_signatures_only_grow(name):
+@pytest.mark.parametrize(("release", "name"), SIGNATURES)
+def test_signatures_only_grow(release, name):
     target = nilearn_smfpca
     for part in name.split("."):
         target = getattr(target, part)
-    released, current = SIGNATURES[name], described(target)
+    released, current = SIGNATURES[release, name], described(target)
     if released is None:
         return
     by_name = {each[0]: each for each in current}
@@ -67,8 +73,8 @@ def test_signatures_only_grow(name):
     assert all(default or kind.startswith("VAR") for _, kind, default in by_name.values())
 
 
-def test_results_stay():
-    with np.load(STORED / "results.npz") as stored:
+def test_the_results_of_0_1_0_stay():
+    with np.load(DATA / "release_0.1.0" / "results.npz") as stored:
         for name, values in results().items():
             assert_allclose(values, stored[name], rtol=1e-5, atol=1e-7, err_msg=name)
 
