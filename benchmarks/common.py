@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca import clear_cache
-from nilearn_smfpca.core.data.samples import selection
+from nilearn_smfpca.core.dataset import selection
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 from nilearn_smfpca.fem.surface import Surface

@@ -13,7 +13,7 @@ from benchmarks import rivals
 from benchmarks.common import cold, cortex, publish, timed, write_cohort
 from benchmarks.real import FOLDER, STRUCTURES, load
 from nilearn_smfpca import SMFPCA, PointSamples
-from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
+from nilearn_smfpca.fem.surface import mass_matrix, stiffness_matrix
 from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
 
 HOLES = {"scattered 10%": None, "2% patch": 0.02, "20% patch": 0.2}

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import allocated, cortex, publish, timed
 from benchmarks.plain_cleaning import plain_seed_map, scrubbed
 from nilearn_smfpca import RSFCMapper, Run
-from nilearn_smfpca.formats.sides import SIDES
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.inputs.geometry import as_geometry
 
 N_CORTEX, N_VOXELS, N_FRAMES, T_R, REPEATS = 29706, 31870, 1200, 0.72, 3
@@ -32,11 +32,11 @@ def simulate(n_series: int, n_frames: int, random: np.random.Generator) -> np.nd
 def write_files(folder: Path, series: np.ndarray, n_vertices: int) -> dict:
     """Write one run as a dtseries of the HCP's size, and its cortex as a GIFTI pair."""
     inside, pair = np.arange(n_vertices) < N_CORTEX, {}
-    left, right = (cifti2.BrainModelAxis.from_mask(inside, f"cortex_{s}") for s in SIDES)
+    left, right = (cifti2.BrainModelAxis.from_mask(inside, f"cortex_{s}") for s in HEMISPHERES)
     box = np.arange(32**3).reshape(32, 32, 32) < N_VOXELS
     axes = cifti2.SeriesAxis(0, T_R, N_FRAMES), left + right + left.from_mask(box, affine=np.eye(4))
     cifti2.Cifti2Image(series.T, axes).to_filename(folder / "rest.dtseries.nii")
-    for index, side in enumerate(SIDES):
+    for index, side in enumerate(HEMISPHERES):
         frames = np.zeros((N_FRAMES, n_vertices), np.float32)
         frames[:, inside] = series[index * N_CORTEX :][:N_CORTEX].T
         pair[side] = folder / f"{side}.func.gii"
@@ -103,7 +103,7 @@ def growth(cleaning: dict, random: np.random.Generator) -> np.ndarray:
 
 def main() -> None:
     """Publish medians of three interleaved rounds."""
-    random, meshes = np.random.default_rng(0), cortex("32k", SIDES)
+    random, meshes = np.random.default_rng(0), cortex("32k", HEMISPHERES)
     series = simulate(2 * N_CORTEX + N_VOXELS, N_FRAMES, random)
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         files = write_files(Path(folder), series, len(meshes["left"][0]))

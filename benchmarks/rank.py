@@ -10,7 +10,7 @@ from benchmarks.common import publish
 from benchmarks.measures import principal_angle
 from benchmarks.real import FOLDER, STRUCTURES, load
 from nilearn_smfpca import SMFPCA, clear_cache, datasets
-from nilearn_smfpca.core.extensions.replication import REPLICATES
+from nilearn_smfpca.core.replication import REPLICATES
 
 NOISES = {"white": {"noise": 0.1}, "correlated": {"noise": 0.05, "noise_fwhm": 5}}
 N_DATA_SETS, N_SUBSAMPLES, RECOVERED = 120, 10, 30  # the last is an angle

@@ -10,8 +10,7 @@ from scipy import optimize
 from benchmarks.common import DATA, publish
 from nilearn_smfpca import SMFPCA
 from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
-from nilearn_smfpca.inputs.images import read_maps
-from nilearn_smfpca.inputs.placing import on_geometry
+from nilearn_smfpca.inputs.images import on_geometry, read_maps
 
 FOLDER = DATA / "sudmex_subcortical"
 METHODS = {"PCA": {"alpha": 0}, "SM-FPCA": {}, "SM-FPCA, adaptive": {"penalty": "adaptive"}}

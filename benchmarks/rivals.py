@@ -10,8 +10,8 @@ from scipy import linalg, sparse, stats
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
-from nilearn_smfpca.fem.assembly import mass_matrix
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.surface import mass_matrix
 from nilearn_smfpca.inputs.geometry import Geometry
 
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
@@ -92,7 +92,7 @@ def euclidean_kernel(mesh: Mesh, fwhm: float) -> sparse.csr_array:
 
 def diffusion_path(X: np.ndarray, mesh: Mesh, max_steps: int = 400) -> Iterable[np.ndarray]:
     """Yield the maps under ever wider heat kernels, each some 10% wider than the last."""
-    edge = np.linalg.norm(mesh.sides(), axis=2).mean()
+    edge = np.linalg.norm(mesh.edge_vectors(), axis=2).mean()
     yield X
     for bandwidth in edge * np.array([0.35, 0.4, 0.45, 0.5, 0.6, 0.75]):
         yield X @ heat_kernel(mesh, bandwidth).T

@@ -79,14 +79,14 @@ def clean_cohort_is_flagged(n: int, seed: int) -> bool:
 
 def cost(meshes: dict, path: Path) -> float:
     """Return the time of the screening, as a share of that of a fit at a fixed width."""
-    spent, real = [], fitting.odd_subjects
+    spent, real = [], fitting.find_outliers
 
     def timed_screening(*args):
         start, reasons = time.perf_counter(), real(*args)
         spent.append(time.perf_counter() - start)
         return reasons
 
-    fitting.odd_subjects = timed_screening
+    fitting.find_outliers = timed_screening
     total = timed(SMFPCA(mesh=meshes, fwhm=8).fit, np.load(path, "r"))
     return spent[0] / (total - spent[0])
 

@@ -25,7 +25,7 @@ from benchmarks.common import (
     write_cohort,
 )
 from nilearn_smfpca import datasets
-from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
+from nilearn_smfpca.fem.surface import mass_matrix, stiffness_matrix
 
 RELEASE, ALPHA, REPEATS = "c4b9d56", 100.0, 3
 

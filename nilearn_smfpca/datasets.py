@@ -11,14 +11,13 @@ from sklearn.utils import Bunch, check_random_state
 
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import FloatArray, RandomLike
-from nilearn_smfpca.core.data.samples import selection
+from nilearn_smfpca.core.dataset import selection
 from nilearn_smfpca.fem.geodesic import geodesic_distances
 from nilearn_smfpca.fem.shapes import bent_stalk, cube_sphere
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.formats.sides import SIDES
-from nilearn_smfpca.inputs.geometry import MeshLike, as_geometry
-from nilearn_smfpca.inputs.templates import template_file
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES
+from nilearn_smfpca.inputs.geometry import MeshLike, as_geometry, template_file
 
 __all__ = ["make_brainstem", "make_maps", "make_resting_state", "make_sphere"]
 
@@ -209,7 +208,7 @@ def make_resting_state(
     check_positive(n_frames, "n_frames", whole=True)
     random = np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
     pial = as_geometry("fsaverage5")
-    flat = as_geometry({side: template_file("fsaverage5", "flat", side) for side in SIDES})
+    flat = as_geometry({side: template_file("fsaverage5", "flat", side) for side in HEMISPHERES})
     # The flat map omits the wall, and also some thin cuts, which hold no whole triangle.
     vertices, faces = np.arange(pial.n_vertices), pial.joined.faces
     cortex = ~np.isin(vertices, faces[~np.isin(faces, flat.joined.faces).any(axis=1)])

@@ -19,8 +19,8 @@ from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, FloatArray
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult
 from nilearn_smfpca.analysis.noise import Noise
-from nilearn_smfpca.core.model import Scored
-from nilearn_smfpca.fitting.base import SMFPCABase, adopt, cohort_of, record_of
+from nilearn_smfpca.core.components import Scored
+from nilearn_smfpca.fitting.base import SMFPCABase, adopt, cohort_of, fit_of
 from nilearn_smfpca.fitting.extent import domain_of
 from nilearn_smfpca.fitting.layout import Layout
 from nilearn_smfpca.fitting.rebuilding import impute, reconstruct
@@ -246,7 +246,7 @@ class SMFPCA(SMFPCABase):
         """Return the (n_components, n_points) values at the nearest points of the surface."""
         layout = self._layout
         basis = project(points, layout.geometry, self.max_distance, "points")
-        return (basis[:, layout.used] @ record_of(self).model.functions.T).T
+        return (basis[:, layout.used] @ fit_of(self).model.functions.T).T
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """Name the scores ``smfpca0``, ``smfpca1`` and so on, whatever the input's names."""
@@ -299,12 +299,12 @@ class SMFPCA(SMFPCABase):
     @property
     def subjects_(self) -> pd.DataFrame:
         """A table of the training subjects: their scores, and whether they look odd."""
-        return record_of(self).subject_table
+        return fit_of(self).subject_table
 
     @property
     def reproducibility_(self) -> FloatArray:
         """How well the first k components replicate between halves, for each k that was tried."""
-        return record_of(self).checked_reproducibility()
+        return fit_of(self).checked_reproducibility()
 
     @property
     def components_img_(self) -> SurfaceImage:
@@ -324,7 +324,7 @@ class SMFPCA(SMFPCABase):
     @property
     def local_fwhm_img_(self) -> SurfaceImage:
         """The smoothing's width at each vertex, one column per component; 0 where cut out."""
-        return self._layout.image(record_of(self).local_fwhm)
+        return self._layout.image(fit_of(self).local_fwhm)
 
     @property
     def masker_(self) -> SurfaceMasker:
@@ -341,15 +341,15 @@ class SMFPCA(SMFPCABase):
 
     @property
     def _layout(self) -> Layout:
-        return record_of(self).layout
+        return fit_of(self).layout
 
     def _rebuild(self, method: Callable[..., FloatArray], X: CohortLike) -> FloatArray:
         cohort = cohort_of(self, X)
         with threads(count_threads(self.n_jobs)), cohort.naming_subjects():
-            return method(record_of(self), cohort, self.max_distance)
+            return method(fit_of(self), cohort, self.max_distance)
 
     def _score(self, X: CohortLike, with_error: bool) -> Scored:
-        cohort, fit = cohort_of(self, X), record_of(self)
+        cohort, fit = cohort_of(self, X), fit_of(self)
         is_lenient = self.outliers == "exclude"
         scored = score_cohort(fit, cohort, self, with_error, allow_empty=is_lenient)
         if empty := [cohort.name(row) for row in np.flatnonzero(scored.counts == 0).tolist()]:

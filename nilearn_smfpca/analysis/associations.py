@@ -1,7 +1,9 @@
 """Which components relate to which variables."""
 
+from __future__ import annotations
+
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,15 +13,14 @@ from scipy import stats
 from sklearn.utils import check_random_state
 
 from nilearn_smfpca._checks import check_positive, component_name
-from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
+from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, scores_by_row, with_visits
-from nilearn_smfpca.analysis.sandwich import Regression, decorrelated
-from nilearn_smfpca.analysis.terms import Term, factors_of
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
-from nilearn_smfpca.formats.cells import find_heading
-from nilearn_smfpca.inputs.covariates import as_names, columns_of, is_numeric
+from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
+from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
+from nilearn_smfpca.formats.tables import find_heading
+from nilearn_smfpca.inputs.column_types import without_codes
+from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of, is_numeric
 from nilearn_smfpca.inputs.groups import LEAST_GROUPS
-from nilearn_smfpca.inputs.meaning import without_codes
 from nilearn_smfpca.runtime.threads import slices
 
 _VALUES_AT_ONCE = 2**21
@@ -29,7 +30,7 @@ _STANDARDIZED = ("standardized", "standardized_low", "standardized_high")
 _ENOUGH_FAMILIES, _ENOUGH_PER_LEVEL, _ENOUGH_FREEDOM = 10, 5, 2
 # Scores this skewed, on so few degrees of freedom, can make p about half of what it should be if
 # their spread is unequal too. That matters for the p values of this range.
-_SKEWED, _FREEDOM_FOR_SKEW, _NEAR_THINGS = 1.0, 25, (0.005, 0.05)
+_SKEWED, _FREEDOM_FOR_SKEW, _BORDERLINE_P = 1.0, 25, (0.005, 0.05)
 
 
 def associate_scores(
@@ -96,7 +97,7 @@ def associate_scores(
     >>> (associate_scores(model, cohort, "age").p_corrected < 0.05).tolist()
     [True, False]
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     check_positive(n_permutations, "n_permutations", whole=True)
     if not isinstance(cohort, pd.DataFrame):
         raise TypeError(f"cohort must be a cohort table, got {type(cohort).__name__}.")
@@ -122,14 +123,14 @@ def associate_scores(
     for name in variables:
         term = Term.of(table, name, fixed, partial(warnings.warn, stacklevel=5))
         own, used = pd.factorize(families[term.rows])
-        ordinary, own_draws = Regression(term.design, term.n_own, own), draws.among(used)
+        ordinary, own_draws = SandwichTest(term.design, term.n_own, own), draws.among(used)
         _warn_if_few(term, ordinary, own)
         for component, values in enumerate(scores[term.rows].T):
             row = {"component": component, "variable": name, **_ordinary(term, ordinary, values)}
             regression, step = ordinary, term.step / (values.std(ddof=1) or np.inf)
             if related is not None and related.are_people:
                 both = decorrelated(np.c_[term.design, values], ordinary.residuals(values), own)
-                regression, values = Regression(both[:, :-1], term.n_own, own), both[:, -1]
+                regression, values = SandwichTest(both[:, :-1], term.n_own, own), both[:, -1]
             is_skewed.append(_is_too_skewed(regression, values))
             nulls.append(own_draws.approximate_p(regression, values))
             row |= {
@@ -144,7 +145,7 @@ def associate_scores(
 
     least, effects = np.min(nulls, axis=0), pd.DataFrame(rows)
     effects["p_corrected"] = [_share_reaching(least, null[0, 0]) for null in nulls]
-    _warn_of_skew(effects[np.array(is_skewed) & effects.p_corrected.between(*_NEAR_THINGS)])
+    _warn_of_skew(effects[np.array(is_skewed) & effects.p_corrected.between(*_BORDERLINE_P)])
     effects = effects.sort_values("component", kind="stable", ignore_index=True)
     effects["component_name"] = effects.component.map(component_name)
     effects.attrs = {
@@ -167,7 +168,7 @@ class _Draws:
     orders: IntArray | None
 
     @classmethod
-    def of(cls, families: IntArray, count: int, random_state: RandomLike) -> "_Draws":
+    def of(cls, families: IntArray, count: int, random_state: RandomLike) -> _Draws:
         random, n_families = check_random_state(random_state), len(set(families))
         signs = random.randint(0, 2, (1 + count, n_families), np.int8) * 2 - 1
         signs[0] = 1
@@ -176,14 +177,14 @@ class _Draws:
         orders = [np.arange(n_families), *(random.permutation(n_families) for _ in range(count))]
         return cls(signs, np.array(orders, np.int32))
 
-    def among(self, families: IntArray) -> "_Draws":
+    def among(self, families: IntArray) -> _Draws:
         """Keep the families that have a value, which are in rising order if they are subjects."""
         if self.orders is None or len(families) == self.signs.shape[1]:
             return _Draws(self.signs[:, families], self.orders)
         kept = self.orders[np.isin(self.orders, families)].reshape(len(self.orders), -1)
         return _Draws(self.signs[:, families], np.searchsorted(families, kept))
 
-    def approximate_p(self, regression: Regression, values: FloatArray) -> FloatArray:
+    def approximate_p(self, regression: SandwichTest, values: FloatArray) -> FloatArray:
         """Return (n_kinds, n_draws) p values, which put tests of any size on one scale."""
         batches = slices(len(self.signs), _VALUES_AT_ONCE // (len(values) * regression.n_tested))
         kinds = [[regression.flipped_p(values, self.signs[each]) for each in batches]]
@@ -211,7 +212,7 @@ def _warn_about(name: str, text: str) -> None:
     warnings.warn(f"In {name!r}, {text}", stacklevel=5)
 
 
-def _ordinary(term: Term, regression: Regression, values: FloatArray) -> dict[str, object]:
+def _ordinary(term: Term, regression: SandwichTest, values: FloatArray) -> dict[str, object]:
     f, freedom = regression.ordinary_f(values), regression.residual_freedom
     effect, low, high = regression.interval(values, _CONFIDENCE)
     return {
@@ -225,7 +226,7 @@ def _ordinary(term: Term, regression: Regression, values: FloatArray) -> dict[st
     }
 
 
-def _warn_if_few(term: Term, regression: Regression, families: IntArray) -> None:
+def _warn_if_few(term: Term, regression: SandwichTest, families: IntArray) -> None:
     units = "subjects" if families.max() + 1 == len(families) else "people or families"
     smallest = pd.Series(families).groupby(term.cells).nunique().min()
     if families.max() + 1 < _ENOUGH_FAMILIES:
@@ -243,7 +244,7 @@ def _warn_if_few(term: Term, regression: Regression, families: IntArray) -> None
     )
 
 
-def _is_too_skewed(regression: Regression, values: FloatArray) -> bool:
+def _is_too_skewed(regression: SandwichTest, values: FloatArray) -> bool:
     left = regression.residuals(values)
     is_skewed = abs(np.mean(left**3)) > _SKEWED * np.mean(left**2) ** 1.5
     return bool(is_skewed and regression.freedom < _FREEDOM_FOR_SKEW)
@@ -261,3 +262,62 @@ def _warn_of_skew(doubtful: pd.DataFrame) -> None:
 
 def _share_reaching(null: FloatArray, p: float) -> float:
     return float(np.mean(null <= p * (1 + 1e-9), axis=1).max())
+
+
+def factors_of(name: str, table: pd.DataFrame) -> list[str]:
+    """Split "a:b" in two, unless the table has a column of that very name."""
+    if ":" not in name or find_heading(name, table.columns) is not None:
+        return [name]
+    splits = [[name[:at], name[at + 1 :]] for at, letter in enumerate(name) if letter == ":"]
+    known = [pair for pair in splits if all(find_heading(each, table.columns) for each in pair)]
+    return (known or splits)[0]
+
+
+@dataclass(frozen=True)
+class Term:
+    """What is tested, over the subjects who have a value."""
+
+    name: str
+    contrast: str
+    rows: BoolArray
+    design: FloatArray  # the intercept, what is held fixed, and then the term's own columns
+    n_own: int
+    step: float  # what the standardized effect is per: an SD of each number, or 1 for labels
+    cells: pd.Series  # each subject's level, or pair of levels
+
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, name: str, fixed: list[str], warn: Callable[[str], None]
+    ) -> Term:
+        """Code a term, with some columns held fixed."""
+        factors = factors_of(name, table)
+        rows = table[factors].notna().all(axis=1).to_numpy()
+        # Among those who have a value, another covariate may well be constant.
+        others = [n for n in fixed if n not in factors and table.loc[rows, n].nunique() > 1]
+        own = table.loc[rows, list(dict.fromkeys([*others, *factors]))]
+        coding = Coding.learn(own, warn)
+        blocks, levels = coding.blocks(own), [coding.levels[each] for each in factors]
+        columns, contrast = list(blocks.values()), " by ".join(map(_contrast, levels))
+        if len(factors) == 2:
+            first, second = (blocks[each] for each in factors)
+            columns.append((first[:, :, None] * second[:, None]).reshape(len(own), -1))
+        design = np.hstack([np.ones((len(own), 1)), *columns])
+        scaled = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        if min(np.linalg.matrix_rank(scaled, tol=1e-7), len(own) - 2) < design.shape[1]:
+            raise ValueError(
+                f"{name!r} cannot be tested: some combination of its levels has no subject, or "
+                "too few. Merge some levels."
+            )
+        numbers = [each for each in factors if coding.levels[each] is None]
+        step = float(np.prod([blocks[each].std(ddof=1) for each in numbers]))
+        labels = [blocks[each] for each in factors if each not in numbers]
+        cells = np.unique(np.hstack([design[:, :1], *labels]), axis=0, return_inverse=True)[1]
+        return cls(
+            name, contrast, rows, design, columns[-1].shape[1], step, pd.Series(cells.ravel())
+        )
+
+
+def _contrast(levels: list[str] | None) -> str:
+    if levels is None:
+        return "per unit"
+    return f"{levels[1]} vs {levels[0]}" if len(levels) == 2 else f"{len(levels)} levels"

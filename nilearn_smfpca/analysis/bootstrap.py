@@ -14,9 +14,9 @@ from nilearn_smfpca._checks import check_positive, listed
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, training_rows
 from nilearn_smfpca.analysis.refitting import matched, set_up_refits
-from nilearn_smfpca.core.extensions.resampling import refitter
+from nilearn_smfpca.core.resampling import refitter
 from nilearn_smfpca.core.solving.budget import resources
-from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, record_of
+from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, fit_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.scoring import samples_of
 from nilearn_smfpca.fitting.settings import check_groups
@@ -117,7 +117,7 @@ def bootstrap_components(
     >>> bootstrap_components(model, data.X).stability > 0.9
     array([ True,  True])
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     check_positive(n_resamples, "n_resamples", whole=True)
     if n_resamples < 2 or not 0 < confidence < 1:
         raise ValueError("n_resamples must be at least 2, and confidence between 0 and 1.")

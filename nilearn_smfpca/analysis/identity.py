@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
-from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, record_of
+from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, fit_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.scoring import score_cohort
-from nilearn_smfpca.formats.cells import find_heading
+from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.groups import LEAST_GROUPS, Groups
 from nilearn_smfpca.inputs.ids import (
     SESSION_COLUMN,
@@ -21,12 +22,11 @@ from nilearn_smfpca.inputs.ids import (
     split_visits,
     subject_of_rows,
 )
-from nilearn_smfpca.inputs.table import data_columns
 
 
 def training_rows(model: SMFPCABase, cohort: Cohort) -> IntArray:
     """Recognise each subject by its scores, and refuse other data than the model's own."""
-    fit = record_of(model)
+    fit = fit_of(model)
     if len(cohort.ids) != len(fit.scores_):
         raise ValueError(
             f"X has {len(cohort.ids)} samples but the model was fitted on {len(fit.scores_)}. "
@@ -46,7 +46,7 @@ def training_rows(model: SMFPCABase, cohort: Cohort) -> IntArray:
 
 def scores_by_row(model: SMFPCABase, table: pd.DataFrame) -> tuple[FloatArray, BoolArray, IntArray]:
     """Return each row's scores (or NaN), whether it was excluded, and its subject or -1."""
-    fit = record_of(model)
+    fit = fit_of(model)
     index, ids = fit.identities
     if data_columns(table):
         cohort = cohort_of(model, table)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
-from nilearn_smfpca.fem.assembly import mass_matrix
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.fem.surface import mass_matrix
+from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
 from nilearn_smfpca.fitting.layout import Layout
 from nilearn_smfpca.inputs.geometry import Geometry
 
@@ -55,7 +55,7 @@ def match_components(model: SMFPCABase, reference: SMFPCABase) -> Match:
     >>> match_components(first, second).order
     array([0, 1])
     """
-    fits = record_of(model), record_of(reference)
+    fits = fit_of(model), fit_of(reference)
     geometry = _common_geometry(*(fit.layout.geometry for fit in fits))
     used = [_on(geometry, fit.layout, fit.layout.used) for fit in fits]
     shared = used[0] & used[1]

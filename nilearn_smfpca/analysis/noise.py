@@ -10,9 +10,8 @@ import pandas as pd
 from nilearn_smfpca._checks import joined
 from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.reliability import LEAST_PAIRS, RELIABLE, score_reliability
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
-from nilearn_smfpca.formats.cells import find_heading
-from nilearn_smfpca.formats.records import ID_COLUMN
+from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
+from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading
 from nilearn_smfpca.inputs.covariates import is_numeric
 from nilearn_smfpca.inputs.ids import SESSION_COLUMN, split_visits
 
@@ -76,7 +75,7 @@ def between_visits(model: SMFPCABase, cohort: pd.DataFrame) -> pd.DataFrame | No
 
 def quality_of(model: SMFPCABase, table: pd.DataFrame) -> pd.DataFrame:
     """Pick the measures of quality that vary, and that the model was not adjusted for."""
-    adjustment = record_of(model).adjustment
+    adjustment = fit_of(model).adjustment
     removed = list(adjustment.coding.levels) if adjustment else []
     names = [name for name in QUALITY if name in table and not find_heading(name, removed)]
     return table[[n for n in names if is_numeric(table[n]) and table[n].nunique() > 2]].astype(

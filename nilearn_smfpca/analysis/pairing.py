@@ -9,7 +9,7 @@ from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.analysis.identity import recognised
 from nilearn_smfpca.fitting.record import Fit
-from nilearn_smfpca.formats.records import ID_COLUMN
+from nilearn_smfpca.formats.tables import ID_COLUMN
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.ids import locate, split_visits
 

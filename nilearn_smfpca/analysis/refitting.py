@@ -5,18 +5,18 @@ from scipy import optimize
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.algorithm import Accuracy
-from nilearn_smfpca.core.data.problem import Problem
-from nilearn_smfpca.core.data.samples import Columns, Samples
+from nilearn_smfpca.core.dataset import Columns, Samples
 from nilearn_smfpca.core.decompose import Settings
+from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
 
 _TOLERANCE = 1e-6  # far below the sampling error
 
 
 def set_up_refits(model: SMFPCABase, samples: Samples) -> tuple[Problem, Settings]:
     """Pose the model's problem for samples that are adjusted already."""
-    fit = record_of(model)
+    fit = fit_of(model)
     settings = Settings(
         fit.n_components_,
         Accuracy(max(model.tol, _TOLERANCE), model.max_iter),

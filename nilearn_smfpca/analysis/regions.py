@@ -6,8 +6,8 @@ import pandas as pd
 from nilearn_smfpca._checks import check_choice, component_name
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
-from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas, region_values
 from nilearn_smfpca.inputs.images import file_names
@@ -54,8 +54,8 @@ def region_table(
     >>> region_table(model, north, labels=["south", "north"]).share.round(1).tolist()
     [0.5, 0.5]
     """
-    fit = record_of(model)
-    check_choice(hemi, "hemi", (None, *SIDES))
+    fit = fit_of(model)
+    check_choice(hemi, "hemi", (None, *HEMISPHERES))
     layout, maps = fit.layout, read_atlas(atlas, labels)
     values = region_values(maps, hemi, layout.geometry)[layout.used]
     is_labelled = np.isfinite(values)

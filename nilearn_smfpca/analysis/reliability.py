@@ -1,6 +1,8 @@
 """Whether the same subject gets the same score twice."""
 
 import itertools
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,23 +10,29 @@ from scipy import sparse, stats
 
 from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
-from nilearn_smfpca.analysis.crossfitting import cross_fitted, rows_of
 from nilearn_smfpca.analysis.identity import recognised
 from nilearn_smfpca.analysis.pairing import pairs_of, people_in, rows_in, training_subjects
-from nilearn_smfpca.core.data.samples import Samples
-from nilearn_smfpca.core.model import score_samples
-from nilearn_smfpca.fem.rows import over_norms
-from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, record_of
+from nilearn_smfpca.analysis.refitting import matched, set_up_refits
+from nilearn_smfpca.core.components import Model, score_samples
+from nilearn_smfpca.core.criteria import Folds
+from nilearn_smfpca.core.dataset import Columns, Samples
+from nilearn_smfpca.core.decompose import Settings
+from nilearn_smfpca.core.resampling import refit_alone, refitter
+from nilearn_smfpca.core.solving.budget import resources
+from nilearn_smfpca.fem.rows import safe_divide
+from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, fit_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.scoring import design_of, samples_of
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 RELIABLE = 0.4  # below it, a score is mostly noise of the measurement
 LEAST_PAIRS = 5
 _FAINT = 0.1
 _MOST_SEARCHED = 10**7  # values; in larger cohorts the choice of smoothing matters little
 _CONFIDENCE = 0.95
+_MOST_FOLDS, _MOST_SEARCHES, _INNER_FOLDS, _FOLDS_AT_ONCE = 20, 5, 5, 10
 
 
 def score_reliability(
@@ -67,7 +75,7 @@ def score_reliability(
     >>> score_reliability(model, *mapper.transform_halves(cohort.imgs)).icc.gt(0.8).tolist()
     [True]
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     cohorts = cohort_of(model, first), cohort_of(model, second)
     rows = pairs_of(*cohorts)
     both = [_placed(model, cohort, own) for cohort, own in zip(cohorts, rows, strict=True)]
@@ -100,7 +108,7 @@ def score_reliability(
         unseen = cross_fitted(model, both, training, families, choose_again)
         # Subjects that are scored by each other's noise make the estimate vary more: about three
         # times as much where none of a component's variance holds up in unseen subjects.
-        holds_up = over_norms(unseen.mean(axis=0).var(axis=0), scores.mean(axis=0).var(axis=0))
+        holds_up = safe_divide(unseen.mean(axis=0).var(axis=0), scores.mean(axis=0).var(axis=0))
         return _intraclass(unseen, fixed, families, 3 - 2 * np.minimum(holds_up, 1))
 
     table = estimate(choose_again=False)
@@ -113,7 +121,7 @@ def score_reliability(
 
 
 def _placed(model: SMFPCABase, cohort: Cohort, rows: IntArray) -> Samples:
-    fit = record_of(model)
+    fit = fit_of(model)
     # The covariates of an excluded subject may be unknown to the model.
     samples = samples_of(fit, cohort, model.max_distance, is_lenient=not fit.included.all())
     return rows_of(samples, rows)
@@ -168,3 +176,63 @@ def _intraclass(
         "component_name": list(map(component_name, range(len(z)))),
     }
     return pd.DataFrame(columns)
+
+
+def rows_of(samples: Samples, rows: IntArray) -> Samples:
+    """Pick some samples, in any order."""
+    if np.array_equal(rows, np.arange(samples.values.shape[0])):
+        return samples
+    return Samples(samples.values[rows], samples.basis)
+
+
+def cross_fitted(
+    model: SMFPCABase,
+    both: list[Samples],
+    training: Samples,
+    families: IntArray,
+    choose_again: bool,
+) -> FloatArray:
+    """Score each fold of families by the others' components, which may choose their widths."""
+    fit, folds = fit_of(model), families % (_MOST_SEARCHES if choose_again else _MOST_FOLDS)
+    n_rows, held_out = training.values.shape[0], np.unique(folds)[:, None] == folds
+    if n_rows < 0.7 * fit.included.sum() and not choose_again:
+        warnings.warn(
+            f"Only {len(folds)} of the model's {fit.included.sum()} subjects have both "
+            "measurements. The components are refitted on those, so the reliability may be too "
+            "low.",
+            stacklevel=4,
+        )
+    counts = np.tile(~held_out, n_rows // len(folds)).astype(int)
+    if counts.sum(axis=1).min() <= fit.n_components_:
+        raise ValueError(
+            f"{len(folds)} subjects are too few to refit {fit.n_components_} components without "
+            "each. Give both measurements of more subjects, or fit fewer components."
+        )
+    problem, settings = set_up_refits(model, training)
+    with resources(problem, settings.n_alphas, model.n_jobs, model.max_memory):
+        if choose_again:
+            labels = np.tile(families, n_rows // len(folds))
+            refits = [refit_alone(problem, _searching(settings, labels[c > 0]), c) for c in counts]
+        else:
+            batches = [counts[own] for own in slices(len(counts), _FOLDS_AT_ONCE)]
+            refits = list(itertools.chain(*parallel_map(refitter(problem, settings), batches)))
+
+    integrated = problem.surface.integrate(fit.model.functions)
+    scores = np.empty((2, len(folds), fit.n_components_))
+    centres = [Columns.of(each.values).mean for each in both]
+    for rows, found in zip(held_out, refits, strict=True):
+        functions = matched(integrated, found.functions)[0]
+        offsets = np.vstack([fit.model.offsets[0], functions])
+        for own, samples, centre in zip(scores, both, centres, strict=True):
+            scorer = Model(functions, fit.model.penalties, offsets, None)
+            if samples.share_points:  # each measurement has its own mean
+                at_points = np.vstack([centre, (samples.basis @ functions.T).T])
+                scorer = replace(scorer, point_offsets=at_points)
+            own[rows] = score_samples(scorer, rows_of(samples, np.flatnonzero(rows))).scores
+    return scores
+
+
+def _searching(settings: Settings, families: IntArray) -> Settings:
+    inner = np.unique(families, return_inverse=True)[1] % _INNER_FOLDS
+    test = np.unique(inner)[:, None] == inner
+    return replace(settings, alphas=None, folds=Folds(~test, test), penalty_weights={})

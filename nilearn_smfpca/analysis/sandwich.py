@@ -17,7 +17,7 @@ _NO_RESIDUAL = 1e-9  # of the variance: a direction that the design fits exactly
 _MOST_CORRELATION = 0.99
 
 
-class Regression:
+class SandwichTest:
     """The test of a design's last columns, given the others. Families are numbered from 0."""
 
     def __init__(self, design: FloatArray, n_tested: int, families: IntArray) -> None:

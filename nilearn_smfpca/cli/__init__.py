@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.cli import apply, fit, maps
-from nilearn_smfpca.cli.common import Voice
+from nilearn_smfpca.cli.common import Logger
 
 _COMMANDS = {"maps": maps, "fit": fit, "apply": apply}
 _USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
@@ -18,18 +18,18 @@ _USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 if some subjects failed, or 2 if nothing could be done."""
     options = _parser().parse_args(arguments)
-    voice = Voice(set(vars(options)))
+    logger = Logger(set(vars(options)))
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *place, **more: voice.warn(message)
+        warnings.showwarning = lambda message, *place, **more: logger.warn(message)
         try:
             with _interrupted_by_sigterm():
-                return int(options.run(options, voice))
+                return int(options.run(options, logger))
         except _USER_ERRORS as error:
-            voice.say(f"smfpca: error: {error}")
+            logger.say(f"smfpca: error: {error}")
             return 2
         except KeyboardInterrupt as interruption:
-            voice.say("smfpca: interrupted")
+            logger.say("smfpca: interrupted")
             return 128 + (signal.SIGTERM if interruption.args else signal.SIGINT)
 
 

@@ -7,12 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from nilearn_smfpca._checks import listed
-from nilearn_smfpca.analysis.adaptation import adapt_model
-from nilearn_smfpca.analysis.newcomers import Scores, score_newcomers
+from nilearn_smfpca.analysis.new_cohort import Scores, adapt_model, score_newcomers
 from nilearn_smfpca.cli.cohort import Inputs, add_cohort_arguments, check_tests, run_tests
-from nilearn_smfpca.cli.common import Voice, add_shared_arguments
-from nilearn_smfpca.cli.results import results_in, with_named_scores, write_tables
-from nilearn_smfpca.fitting.base import cohort_of, record_of
+from nilearn_smfpca.cli.common import (
+    Logger,
+    add_shared_arguments,
+    results_in,
+    with_named_scores,
+    write_tables,
+)
+from nilearn_smfpca.fitting.base import cohort_of, fit_of
 from nilearn_smfpca.fitting.extent import check_order
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.inputs.geometry import as_geometry
@@ -37,11 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--adapt", action="store_true", help="learn new sites, or other levels, from this cohort")
 
 
-def run(options: argparse.Namespace, voice: Voice) -> int:
+def run(options: argparse.Namespace, logger: Logger) -> int:
     """Check that the maps suit the model, and only then replace earlier results."""
     pyplot().switch_backend("agg")
     model, inputs = load_model(options.model), Inputs.read(options)
-    fit = record_of(model.set_params(n_jobs=options.n_jobs))
+    fit = fit_of(model.set_params(n_jobs=options.n_jobs))
     recipe = inputs.folder.recipe if inputs.folder else None
     _check_mesh(fit, options.mesh or (recipe.mesh if recipe else None))
     _check_settings(fit.seed_settings, recipe.portable if recipe else None)
@@ -54,9 +58,9 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
             model = adapt_model(model, inputs.cohort)
         cohort = cohort_of(model, inputs.cohort)
         if cohort.from_volumes:
-            voice.warn(PROJECTED)
+            logger.warn(PROJECTED)
         if cohort.from_images:
-            check_order(cohort, fit.layout.used, np.ones_like(fit.layout.used), voice.warn)
+            check_order(cohort, fit.layout.used, np.ones_like(fit.layout.used), logger.warn)
         scores = score_newcomers(model, cohort)
         _warn_if_unlike(fit, scores)
         effects = run_tests(model, inputs.cohort, options)
@@ -64,7 +68,7 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
             draft, subjects=with_named_scores(scores.subjects, fit.names), associations=effects
         )
         report = applied_report(
-            record_of(model), scores, effects, inputs.covariates, voice.warnings, inputs.methods
+            fit_of(model), scores, effects, inputs.covariates, logger.warnings, inputs.methods
         )
         report.save_as_html(draft / "report.html")
     print(f"Wrote {options.out / 'report.html'}, with the tables beside it.")

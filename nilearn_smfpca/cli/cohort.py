@@ -8,18 +8,15 @@ from typing import Any
 import pandas as pd
 
 from nilearn_smfpca._checks import listed
-from nilearn_smfpca.analysis.associations import associate_scores, tested_columns
-from nilearn_smfpca.analysis.terms import Term
+from nilearn_smfpca.analysis.associations import Term, associate_scores, tested_columns
 from nilearn_smfpca.decomposition import SMFPCA
-from nilearn_smfpca.formats.cells import find_heading
-from nilearn_smfpca.formats.records import ID_COLUMN, read_records
-from nilearn_smfpca.formats.sides import SIDES
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES
+from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading, read_table
 from nilearn_smfpca.formats.text import read_json
+from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, find_cohort
 from nilearn_smfpca.inputs.covariates import columns_of
-from nilearn_smfpca.inputs.table import DATA_COLUMNS, find_cohort
-from nilearn_smfpca.storage.folder import TABLE, MapsFolder
+from nilearn_smfpca.storage.folder import TABLE, MapsFolder, Recipe
 from nilearn_smfpca.storage.provenance import exclusions_of, methods_of
-from nilearn_smfpca.storage.recipe import Recipe
 
 COLUMNS: dict[str, Any] = {"nargs": "+", "default": [], "metavar": "COLUMN", "action": "extend"}
 
@@ -107,13 +104,13 @@ def run_tests(
 
 
 def _patterns(options: argparse.Namespace, table: Path) -> dict[str, str]:
-    sides = {side: getattr(options, side) for side in SIDES if getattr(options, side)}
+    sides = {side: getattr(options, side) for side in HEMISPHERES if getattr(options, side)}
     if options.maps and sides:
         raise ValueError("Give --maps, or --left and --right, not both.")
     if options.maps or sides:
         return sides or {"map": options.maps}
-    headings = read_records(table, options.id_column or ID_COLUMN).columns
-    if own := [name for name in ("map", *SIDES) if find_heading(name, headings)]:
+    headings = read_table(table, options.id_column or ID_COLUMN).columns
+    if own := [name for name in ("map", *HEMISPHERES) if find_heading(name, headings)]:
         return {name: f"{{{name}}}" for name in own}
     raise ValueError(f"{table} has no column 'map'. Give --maps PATTERN, or --left and --right.")
 

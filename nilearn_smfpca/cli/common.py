@@ -1,15 +1,53 @@
-"""What the commands share: some arguments, and the way to speak to the user."""
+"""What the commands share: some arguments, their messages, and the folder of results.
+
+Each message is written once, for Python. Advice that no flag can follow goes in a sentence that
+begins "In Python,".
+"""
 
 import argparse
+import re
 import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from nilearn_smfpca.cli.wording import in_flags
+import pandas as pd
+
+from nilearn_smfpca.formats.drafts import drafted
+from nilearn_smfpca.formats.text import write_tsv
+
+_PYTHON_ONLY = re.compile(r" ?In Python,.*?\.(?= [A-Z]|$)", re.MULTILINE)
+_IDIOMS = {
+    "use .astype('category')": "name the column in --categorical",
+    ".astype(float) confirms it": "a decimal point, as in 3.0, confirms it",
+    "adapt_model": "--adapt",
+    "cv=5 folds": "Five folds",
+    "subjects_": "subjects.tsv",
+    "n_components='auto'": "Choosing the number of components",
+}
+_FLAG_OF = {"filters": "filter", "tested": "test", "subjects": "participant_label"}
+_VALUE = r"\{[^}]*\}|'[^']*'|\[[^]]*\]|[\w.+-]*\w|"
+# An argument with its value, or a name that can only be an argument. Paths and quotes are spared.
+_ARGUMENT = re.compile(
+    rf"(?<![^\s(])(?:([a-z_]+)=({_VALUE})|([a-z]+(?:_[a-z]+)+)(?=[ ,)]|\.?$|\. ))"
+)
+_FILES = ("report.html", "subjects.tsv", "components.tsv", "associations.tsv", "regions.tsv")
+_FOLDERS = ("images", "figures", "model")
+# What an earlier run may have written, and this one may not. The user's own files always stay.
+_OPTIONAL = (
+    *_FILES,
+    "figures/reproducibility.pdf",
+    *(
+        f"images/{name}{side}.func.gii"
+        for name in ("components", "significant", "mean")
+        for side in ("", "_hemi-L", "_hemi-R")
+    ),
+)
 
 
 @dataclass
-class Voice:
+class Logger:
     """Prints messages in the terms of a command's flags, and keeps the warnings for the report."""
 
     flags: set[str]
@@ -47,3 +85,55 @@ def add_region_arguments(parser: argparse.ArgumentParser) -> None:
     add("--mask", nargs="+", metavar="FILE", help="the vertices to use: a file, or left and right")
     add("--atlas", nargs="+", metavar="FILE", help="a parcellation: a file, or left and right")
     add("--labels", metavar="FILE", help="the atlas's names, if it has none")
+
+
+def in_flags(message: object, flags: Collection[str]) -> str:
+    """Reword a message for a command that has these flags, named as argparse stores them."""
+
+    def as_flag(found: re.Match[str]) -> str:
+        name, value = found[1] or found[3], found[2] or ""
+        name = _FLAG_OF.get(name, name)
+        if name not in flags:
+            return f"{name} {value}" if value.startswith("'") else found[0]
+        if value.startswith(("{'left'", "{'right'")):
+            value = "LEFT RIGHT" if "'left'" in value and "'right'" in value else "FILE"
+        words = re.sub(r"[]['{},]|^True$", "", value.replace(": ", "="))
+        return f"--{name.replace('_', '-')} {words}".strip()
+
+    text = _PYTHON_ONLY.sub("", str(message))
+    for idiom, wording in _IDIOMS.items():
+        text = re.sub(rf"(?<![^\s(]){re.escape(idiom)}(?!\w)", wording, text)
+    return _ARGUMENT.sub(as_flag, text)
+
+
+@contextmanager
+def results_in(out: Path, table: Path, overwrite: bool) -> Iterator[Path]:
+    """Claim a folder, and yield a draft whose files will replace the earlier results."""
+    if out.is_file():
+        raise FileExistsError(f"{out} is a file. Give a folder as --out.")
+    with drafted(out, "results", replaces=_OPTIONAL, wait=False) as draft:
+        taken = [name for name in (*_FILES, *_FOLDERS) if (out / name).exists()]
+        if taken and not overwrite:
+            raise FileExistsError(
+                f"{out} already has {', '.join(taken)}. Choose another folder, or pass --overwrite."
+            )
+        if any(table.resolve() == (out / name).resolve() for name in taken):
+            raise FileExistsError(f"{table} would be replaced by a result. Choose another folder.")
+        for name in taken:
+            if (out / name).is_dir() != (name in _FOLDERS):
+                raise FileExistsError(f"{out / name} is in the way of a result's name. Move it.")
+        yield draft
+
+
+def write_tables(folder: Path, **tables: pd.DataFrame | None) -> None:
+    """Write each table that there is."""
+    for name, table in tables.items():
+        if table is not None:
+            write_tsv(folder / f"{name}.tsv", table)
+
+
+def with_named_scores(subjects: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Put the ids first, and repeat the scores at the end under the components' names."""
+    return subjects.assign(
+        **{name: subjects.iloc[:, i] for i, name in enumerate(names)}
+    ).reset_index()

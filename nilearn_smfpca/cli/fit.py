@@ -8,17 +8,23 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca import plotting
+from nilearn_smfpca.analysis.associations import factors_of
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, bootstrap_components
 from nilearn_smfpca.analysis.regions import region_table
-from nilearn_smfpca.analysis.terms import factors_of
 from nilearn_smfpca.cli.cohort import COLUMNS, Inputs, add_cohort_arguments, check_tests, run_tests
-from nilearn_smfpca.cli.common import Voice, add_region_arguments, add_shared_arguments
+from nilearn_smfpca.cli.common import (
+    Logger,
+    add_region_arguments,
+    add_shared_arguments,
+    results_in,
+    with_named_scores,
+    write_tables,
+)
 from nilearn_smfpca.cli.noise import check_noise
-from nilearn_smfpca.cli.results import results_in, with_named_scores, write_tables
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.fitting.adjusting import covariates_of
-from nilearn_smfpca.fitting.base import adopt, record_of
-from nilearn_smfpca.formats.sides import SIDES
+from nilearn_smfpca.fitting.base import adopt, fit_of
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.covariates import Coding, columns_of
 from nilearn_smfpca.inputs.geometry import as_geometry
@@ -54,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--n-resamples", type=int, default=200, metavar="N", help="of the bootstrap; default: 200")
 
 
-def run(options: argparse.Namespace, voice: Voice) -> int:
+def run(options: argparse.Namespace, logger: Logger) -> int:
     """Check all that can be checked, do the study, and only then replace earlier results."""
     if not 2 <= options.n_resamples <= 100_000:
         raise ValueError(f"--n-resamples must be from 2 to 100000, got {options.n_resamples}.")
@@ -65,7 +71,7 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
     Coding.learn(removed, lambda text: None)
     check_tests(inputs, options, list(removed))
     if inputs.folder is not None and (left_out := exclusions_of(inputs.folder)):
-        voice.warn(f"{left_out} The reasons are in {LEFT_OUT}, beside the maps.")
+        logger.warn(f"{left_out} The reasons are in {LEFT_OUT}, beside the maps.")
     model, atlas = _model(inputs, options), one_or_pair(options.atlas, "atlas")
     if atlas is not None:
         region_values(read_atlas(atlas, options.labels), None, as_geometry(model.mesh))
@@ -74,7 +80,7 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
         print(f"Reading the maps of {len(inputs.cohort)} subjects", flush=True)
         model.fit(inputs.cohort, groups=options.groups)
         if inputs.folder is not None:
-            adopt(model, replace(record_of(model), seed_settings=inputs.folder.recipe.portable))
+            adopt(model, replace(fit_of(model), seed_settings=inputs.folder.recipe.portable))
         save_model(model, draft / "model")
         bootstrap = bootstrap_components(
             model, inputs.cohort, n_resamples=options.n_resamples, groups=options.groups, verbose=1
@@ -88,8 +94,8 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
             first = factors_of(options.test[0], inputs.cohort)[0]
             covariate = columns_of(inputs.cohort, [first], "--test")[first]
         noise = check_noise(model, inputs)
-        for caution in noise.cautions(record_of(model).names):
-            voice.warn(caution)
+        for caution in noise.cautions(fit_of(model).names):
+            logger.warn(caution)
         study = Study(
             model,
             inputs.covariates,
@@ -101,7 +107,7 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
             options.unit,
             inputs.methods,
             mesh_name=file_names(one_or_pair(_mesh(inputs, options), "mesh")),
-            warnings=voice.warnings,
+            warnings=logger.warnings,
         )
         _write(model, bootstrap, study, draft)
     print(f"Wrote {options.out / 'report.html'}, with the tables, images and model beside it.")
@@ -118,7 +124,7 @@ def _mesh(inputs: Inputs, options: argparse.Namespace) -> list[str]:
 
 
 def _model(inputs: Inputs, options: argparse.Namespace) -> SMFPCA:
-    sides = [side for side in SIDES if side in inputs.cohort]
+    sides = [side for side in HEMISPHERES if side in inputs.cohort]
     return SMFPCA(
         "auto" if options.n_components is None else options.n_components,
         mesh=as_geometry(one_or_pair(_mesh(inputs, options), "mesh")).narrowed_to(sides).polymesh(),

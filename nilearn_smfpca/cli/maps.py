@@ -6,16 +6,14 @@ import warnings
 from pathlib import Path
 
 from nilearn_smfpca._checks import check_positive
-from nilearn_smfpca.cli.common import Voice, add_region_arguments, add_shared_arguments
-from nilearn_smfpca.connectivity.scans import derivatives_root, spaces_in
-from nilearn_smfpca.connectivity.strategies import STRATEGIES
+from nilearn_smfpca.cli.common import Logger, add_region_arguments, add_shared_arguments
+from nilearn_smfpca.connectivity.bids import derivatives_root, spaces_in
+from nilearn_smfpca.connectivity.confounds import STRATEGIES
 from nilearn_smfpca.formats.text import read_json
+from nilearn_smfpca.inputs.geometry import FSLR, is_template
 from nilearn_smfpca.inputs.ids import locate
-from nilearn_smfpca.inputs.templates import FSLR, is_template
-from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, TABLE, MapsFolder
-from nilearn_smfpca.storage.listing import Covariates
-from nilearn_smfpca.storage.mapping import map_subjects, subjects_in
-from nilearn_smfpca.storage.recipe import Recipe
+from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, TABLE, MapsFolder, Recipe
+from nilearn_smfpca.storage.mapping import Covariates, map_subjects, subjects_in
 
 EXAMPLE = """\
   smfpca maps derivatives/fmriprep --out maps --seed G_precuneus --hemi left \\
@@ -64,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--participants", type=Path, metavar="TABLE", help="covariates for the cohort table")
 
 
-def run(options: argparse.Namespace, voice: Voice) -> int:
+def run(options: argparse.Namespace, logger: Logger) -> int:
     """Map each subject that is not up to date, and say what became of all."""
     root = derivatives_root(options.derivatives)
     folder = MapsFolder(options.out, _recipe(options, root))
@@ -78,7 +76,7 @@ def run(options: argparse.Namespace, voice: Voice) -> int:
     rows = "sessions" if options.by_session else "subjects"
     print(f"{options.out / TABLE} lists {tally.n_listed} {rows}, and {LEFT_OUT} what was left out.")
     for name, reason in sorted(tally.failed.items()):
-        voice.say(f"failed: {name}: {reason}")
+        logger.say(f"failed: {name}: {reason}")
     return int(bool(tally.failed))
 
 

@@ -1,5 +1,6 @@
 """Turn an fMRIPrep or XCP-D derivatives folder into runs."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,11 +11,8 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import listed
-from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES
-from nilearn_smfpca.connectivity.confounds import displacement_in, steady_frames
-from nilearn_smfpca.connectivity.runs import FoundRun, Run
-from nilearn_smfpca.connectivity.scans import (
+from nilearn_smfpca._typing import BoolArray, FloatArray, PathLike
+from nilearn_smfpca.connectivity.bids import (
     Scan,
     Wanted,
     derivatives_root,
@@ -22,14 +20,23 @@ from nilearn_smfpca.connectivity.scans import (
     has_value,
     join,
 )
-from nilearn_smfpca.connectivity.strategies import STRATEGIES, choose_confounds
-from nilearn_smfpca.connectivity.xcpd import frames_and_motion, lacks_its_outliers
-from nilearn_smfpca.formats.records import read_lines
-from nilearn_smfpca.formats.sidecars import sidecar_t_r
-from nilearn_smfpca.formats.tables import read_table
+from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES
+from nilearn_smfpca.connectivity.confounds import (
+    STRATEGIES,
+    choose_confounds,
+    displacement_in,
+    steady_frames,
+)
+from nilearn_smfpca.connectivity.runs import FoundRun, Run
+from nilearn_smfpca.formats.files import read_maps_file
+from nilearn_smfpca.formats.matrices import read_matrix
+from nilearn_smfpca.formats.sidecars import sidecar_t_r, sidecar_value
+from nilearn_smfpca.formats.tables import read_lines
 
 _MANY_CONFOUNDS = 40
 _CONFOUNDS_FILES = ("desc-confounds_timeseries", "desc-confounds_regressors", "bold_confounds")
+# With --censor-between, "denoising" has all that was censored. Other columns are only a part of it.
+_CENSORED_COLUMNS = ("denoising", "framewise_displacement")
 
 
 def runs_from_fmriprep(
@@ -197,7 +204,7 @@ def _run(scan: Scan, root: Path, choice: Any, fd_threshold: float | None) -> Run
         return Run(img, t_r=t_r)
     if path is None:
         raise ValueError(f"its confounds file, {scan.name}_{_CONFOUNDS_FILES[0]}.tsv, is missing")
-    table, frames = read_table(path), None
+    table, frames = read_matrix(path), None
     columns: pd.DataFrame | Path | None = None
     if isinstance(choice, str) and choice == "all":
         columns = path
@@ -216,3 +223,56 @@ def _run(scan: Scan, root: Path, choice: Any, fd_threshold: float | None) -> Run
             f"censoring leaves {len(frames)} frames, too few for a map with {n_confounds} confounds"
         )
     return FoundRun(img, columns, frames, t_r, displacement=displacement)
+
+
+def frames_and_motion(
+    scan: Scan, fd_threshold: float | None
+) -> tuple[BoolArray | None, FloatArray | None]:
+    """Return the frames to keep, and the displacement of all that were acquired."""
+    keep, path = _real_frames(scan), scan.companion("motion")
+    displacement = None if path is None else displacement_in(read_matrix(path))
+    if fd_threshold is None:
+        return keep, displacement
+    if displacement is None or len(displacement) != _n_frames(scan):
+        raise ValueError(
+            "fd_threshold needs a motion.tsv with a row for each frame. Leave it out, to keep "
+            "XCP-D's own censoring"
+        )
+    is_still = ~(displacement > fd_threshold)
+    return is_still if keep is None else keep & is_still, displacement
+
+
+def _n_frames(scan: Scan) -> int:
+    maps = read_maps_file(scan.files[0])
+    return maps.volume.n_maps if maps.volume else next(iter(maps.parts.values())).shape[1]
+
+
+def _real_frames(scan: Scan) -> BoolArray | None:
+    """Find the frames to keep. Depending on its mode, XCP-D interpolates or removes outliers."""
+    if (path := scan.companion("outliers")) is None:
+        return None
+    table = read_matrix(path)
+    name = next((each for each in _CENSORED_COLUMNS if each in table), table.columns[0])
+    keep = np.asarray(table[name] == 0)
+    n_frames = _n_frames(scan)
+    if n_frames not in (len(keep), keep.sum()):
+        raise ValueError(
+            f"it has {n_frames} frames, but {path.name} lists {len(keep)} and keeps {keep.sum()}"
+        )
+    return keep if n_frames == len(keep) else None
+
+
+def lacks_its_outliers(scan: Scan, subject: Path) -> bool:
+    """Tell whether a series may hold interpolated frames that no table marks."""
+    if scan.companion("outliers") is not None:
+        return False
+    sources = sidecar_value(scan.files[0], "Sources")
+    if "outliers.tsv" in str(sources):
+        return True
+    logs = sorted(subject.glob("log/*/xcp_d.toml"))
+    if not logs:
+        return sources is None
+    settings = logs[-1].read_text(errors="replace")
+    censors_nothing = r"^fd_thresh *= *0(\.0*)? *$"
+    removes_outliers = r"^output_interpolated *= *false"
+    return not re.search(f"{censors_nothing}|{removes_outliers}", settings, re.MULTILINE)

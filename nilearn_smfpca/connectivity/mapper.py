@@ -21,20 +21,25 @@ from sklearn.utils.validation import check_is_fitted, check_memory
 from nilearn_smfpca._checks import about, check_choice, check_positive, listed
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.connectivity.cleaning import Cleaning
-from nilearn_smfpca.connectivity.members import Seed
 from nilearn_smfpca.connectivity.runs import Run, RunsLike, displacement_of, runs_by_subject
-from nilearn_smfpca.connectivity.seeds import SeedLike, SeedOptions, find_seed
-from nilearn_smfpca.connectivity.series import Job, seed_name
-from nilearn_smfpca.connectivity.subject import AMOUNTS, Outcome, Pooled, process, seed_maps
+from nilearn_smfpca.connectivity.seeds import Seed, SeedLike, SeedOptions, find_seed
+from nilearn_smfpca.connectivity.subject import (
+    AMOUNTS,
+    Job,
+    Outcome,
+    Pooled,
+    process,
+    seed_maps,
+    seed_name,
+)
 from nilearn_smfpca.formats.contents import Maps
-from nilearn_smfpca.formats.sides import SIDES
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas
+from nilearn_smfpca.inputs.cohort_table import data_columns, ids_of
 from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.inputs.geometry import NO_MESH, MeshLike, as_geometry, side_of_source
-from nilearn_smfpca.inputs.images import MapLike, first_file, read_maps
+from nilearn_smfpca.inputs.images import MapLike, check_same_mesh, first_file, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
-from nilearn_smfpca.inputs.placing import check_same_mesh
-from nilearn_smfpca.inputs.table import data_columns, ids_of
 from nilearn_smfpca.inputs.volumes import brain_in
 from nilearn_smfpca.runtime.progress import progress_bar
 from nilearn_smfpca.runtime.threads import threads
@@ -183,8 +188,10 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
             raise ValueError(NO_MESH)
         geometry = as_geometry(source)
         if isinstance(first, SurfaceImage) or not geometry.is_sided:
-            stated = [side for side in _sides(first) if side in SIDES]
-            geometry = geometry.narrowed_to(stated or [each for each in SIDES if each == self.hemi])
+            stated = [side for side in _sides(first) if side in HEMISPHERES]
+            geometry = geometry.narrowed_to(
+                stated or [each for each in HEMISPHERES if each == self.hemi]
+            )
 
         self._geometry, self._inside = geometry, mask_on(mask, geometry)
         self._brain, self._columns = brain_in(mask), None
@@ -305,7 +312,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         return tags
 
     def _check_parameters(self) -> None:
-        check_choice(self.hemi, "hemi", (None, *SIDES, "both"))
+        check_choice(self.hemi, "hemi", (None, *HEMISPHERES, "both"))
         check_choice(self.output, "output", ("images", "array", "table"))
         for name in ("low_pass", "high_pass", "t_r", "radius", "max_distance"):
             if getattr(self, name) is not None:

@@ -12,12 +12,18 @@ from numpy.typing import ArrayLike
 from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import FloatArray, PathLike
 from nilearn_smfpca.connectivity.confounds import as_table, displacement_in
-from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
+from nilearn_smfpca.inputs.cohort_table import data_columns, ids_of
 from nilearn_smfpca.inputs.geometry import Geometry, name_of, side_of_source
-from nilearn_smfpca.inputs.images import IMAGE_TYPES, as_pair, is_pair, read_maps, zipped
-from nilearn_smfpca.inputs.placing import is_one_hemisphere
-from nilearn_smfpca.inputs.table import data_columns, ids_of
+from nilearn_smfpca.inputs.images import (
+    IMAGE_TYPES,
+    as_pair,
+    is_one_hemisphere,
+    is_pair,
+    read_maps,
+    zipped,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,4 +134,4 @@ def _are_halves(pair: Any, geometry: Geometry | None) -> bool:
     if not is_one_hemisphere(first, geometry):
         return False
     # A list is the usual form of several runs, so only the files' own word makes it a pair.
-    return isinstance(pair, tuple) or {*first.parts, *read_maps(pair[1]).parts} == set(SIDES)
+    return isinstance(pair, tuple) or {*first.parts, *read_maps(pair[1]).parts} == set(HEMISPHERES)

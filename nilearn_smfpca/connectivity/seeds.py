@@ -5,31 +5,182 @@ import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
+from nibabel import cifti2
+from nibabel.affines import apply_affine
 
 from nilearn_smfpca._checks import check_choice, check_positive
-from nilearn_smfpca._typing import AnyArray, BoolArray
-from nilearn_smfpca.connectivity.members import Seed, Sphere
-from nilearn_smfpca.connectivity.volumes import is_paired, region_on_side
-from nilearn_smfpca.connectivity.voxels import AtlasVoxels, structures_named
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
+from nilearn_smfpca.connectivity.volumes import is_paired, on_side, region_on_side, voxels_within
 from nilearn_smfpca.fem.geodesic import geodesic_disc
 from nilearn_smfpca.formats.contents import Maps, Volume
-from nilearn_smfpca.formats.sides import SIDES, UNSIDED
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED, side_of_structure
 from nilearn_smfpca.formats.volumes import Region, maps_in
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike, is_pair, read_maps
 from nilearn_smfpca.inputs.points import default_max_distance
-from nilearn_smfpca.inputs.sampling import Sampler
-from nilearn_smfpca.inputs.volumes import check_space
+from nilearn_smfpca.inputs.volumes import Sampler, check_space
 
+_GRID_TOLERANCE = 0.01  # in voxels
 SeedLike: TypeAlias = MapLike | int | Sequence[str | float] | Mapping[str, Any]
 _OUTSIDE = "it lies outside the mask, as in the medial wall"
 _DEEPEST = 0.4  # of the mesh's length: no voxel of a brain lies farther from its cortex
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A seed given by its coordinate, which takes voxels where a run has some there."""
+
+    centre: FloatArray
+    radius: float
+    hemi: str | None
+    refusal: str  # why the surface cannot serve, if it cannot
+
+    def holds(self, points: FloatArray) -> BoolArray:
+        """Mark the points inside."""
+        distances = np.linalg.norm(points - self.centre, axis=1)
+        return (distances <= self.radius + 1e-6) & on_side(points, self.hemi)
+
+
+@dataclass(frozen=True)
+class Seed:
+    """What is averaged: vertices, the voxels at some positions, and whole structures."""
+
+    vertices: BoolArray
+    voxels: FloatArray = field(default_factory=lambda: np.empty((0, 3)))
+    structures: tuple[str, ...] = ()
+    sphere: Sphere | None = None
+    region: Region | None = None  # of a volume. The vertices are then its projection
+
+    def voxels_of(self, run: Volume) -> IntArray | None:
+        """Find the voxels of a run that stand for the whole seed; None if it is on the surface."""
+        if self.region is not None:
+            return voxels_within(run, self.region.holds, self.region.centres)
+        if self.sphere is not None:
+            return voxels_within(run, self.sphere.holds, self.sphere.centre[None])
+        return None
+
+    def placed_in(self, run: Maps) -> "Seed":
+        """Settle whether a coordinate means the run's voxels or the surface."""
+        if self.region is not None and run.voxels:
+            centres = AtlasVoxels.of(run).centres
+            return Seed(self.vertices, centres[self.region.holds(centres)])
+        if self.region is not None and not self.vertices.any():
+            raise ValueError(
+                f"The seed does not reach the surface, and {run.name} holds no voxels. Give the "
+                "runs as volumes, or as CIFTI files."
+            )
+        if (sphere := self.sphere) is None or run.volume is not None:
+            return self
+        voxels = voxels_around(run, sphere.centre, sphere.radius, sphere.hemi)
+        if len(voxels):
+            return Seed(np.zeros_like(self.vertices), voxels)
+        if sphere.refusal:
+            raise ValueError(sphere.refusal)
+        return replace(self, sphere=None)
+
+
+@dataclass(frozen=True)
+class AtlasVoxels:
+    """The voxels of an atlas or a mask: where they are in mm, their side and their value."""
+
+    centres: FloatArray
+    sides: AnyArray
+    values: AnyArray
+
+    @classmethod
+    def of(cls, maps: Maps) -> "AtlasVoxels":
+        """Gather the first map's voxels. Those of an unpaired structure have no side."""
+        parts = maps.voxels.values()
+        sides = np.array([side_of_structure(name) for name in maps.voxels], dtype=str)
+        return cls(
+            np.vstack([np.empty((0, 3)), *(apply_affine(v.affine, v.indices) for v in parts)]),
+            np.repeat(sides, np.array([len(each.indices) for each in parts], dtype=int)),
+            np.concatenate([[], *(each.values[:, 0] for each in parts)]),
+        )
+
+
+def structures_named(name: object, hemi: str | None) -> tuple[str, ...]:
+    """Return the CIFTI structures that a name stands for on a side; none if it is not one."""
+    if not isinstance(name, str) or "cortex" in name.lower():
+        return ()
+    if (structure := _structure(name)) and side_of_structure(structure) != UNSIDED:
+        if hemi in HEMISPHERES and side_of_structure(structure) != hemi:
+            raise ValueError(f"seed={name!r} is not on the side that hemi={hemi!r} names.")
+        return (structure,)
+    paired = {side: found for side in HEMISPHERES if (found := _structure(f"{name}_{side}"))}
+    if not paired:
+        return (structure,) if structure else ()
+    if hemi is None:
+        raise ValueError(
+            f"The structure {name!r} is on both sides. Choose with hemi='left', 'right' or 'both'."
+        )
+    return tuple(found for side, found in paired.items() if hemi in (side, "both"))
+
+
+def structure_series(run: Maps, structure: str) -> AnyArray:
+    """Return the (n_voxels, n_frames) series of one structure."""
+    _check_has_voxels(run)
+    if structure not in run.voxels:
+        raise ValueError(
+            f"{run.name} has no voxels of {structure!r}. Its structures are "
+            f"{', '.join(run.voxels)}."
+        )
+    return run.voxels[structure].values
+
+
+def voxels_around(run: Maps, centre: FloatArray, radius: float, hemi: str | None) -> FloatArray:
+    """Return the positions of a sphere's voxels, or none unless its centre is in a voxel."""
+    if not run.voxels:
+        return np.empty((0, 3))
+    voxels, affine = AtlasVoxels.of(run), next(iter(run.voxels.values())).affine
+    offsets = voxels.centres - centre
+    is_allowed = voxels.sides != {"left": "right", "right": "left"}.get(hemi or "", "")
+    holds_centre = np.abs(np.linalg.solve(affine[:3, :3], offsets.T)).max(axis=0) <= 0.5
+    if not (holds_centre & is_allowed).any():
+        return np.empty((0, 3))
+    return voxels.centres[is_allowed & (holds_centre | (np.linalg.norm(offsets, axis=1) <= radius))]
+
+
+def series_at(run: Maps, centres: FloatArray) -> AnyArray:
+    """Return the series of the voxels at these positions, in whichever order they are stored."""
+    _check_has_voxels(run)
+    affine = next(iter(run.voxels.values())).affine
+    indices = apply_affine(np.linalg.inv(affine), centres)
+    if np.abs(indices - indices.round()).max() > _GRID_TOLERANCE:
+        raise ValueError(
+            f"The seed's voxels are on another grid than those of {run.name}. Resample the atlas "
+            "to the run's grid, with 'wb_command -cifti-resample'."
+        )
+    key = [2**40, 2**20, 1]
+    wanted = indices.round().astype(np.int64) @ key
+    series = np.vstack([v.values[np.isin(v.indices @ key, wanted)] for v in run.voxels.values()])
+    if not len(series):
+        raise ValueError(f"{run.name} has none of the seed's {len(centres)} voxels.")
+    return series
+
+
+def _check_has_voxels(run: Maps) -> None:
+    if not run.voxels:
+        raise ValueError(
+            f"The seed is subcortical, but {run.name} holds no voxels of CIFTI's structures. Give "
+            "the run as its CIFTI file or, for a volume, give the seed as a volume too. In "
+            "Python, a SurfaceImage has only the cortex, but Run(..., seed_series=...) "
+            "takes any series."
+        )
+
+
+def _structure(name: str) -> str | None:
+    try:
+        found = cifti2.BrainModelAxis.to_cifti_brain_structure_name(name)
+    except (ValueError, IndexError):
+        return None
+    return str(found).removeprefix("CIFTI_STRUCTURE_").lower()
 
 
 @dataclass(frozen=True)
@@ -46,7 +197,7 @@ class SeedOptions:
         for key in own:
             check_choice(key, "A seed's key", ("seed", "atlas", "labels", "hemi", "radius"))
         options = replace(self, hemi=own.get("hemi", self.hemi))
-        check_choice(options.hemi, "hemi", (None, *SIDES, "both"))
+        check_choice(options.hemi, "hemi", (None, *HEMISPHERES, "both"))
         if own.get("radius") is not None:
             check_positive(own["radius"], "radius", allow_zero=True)
         if "atlas" not in own and "radius" not in own:
@@ -93,7 +244,7 @@ def _around(
     limit = options.max_distance or default_max_distance(geometry.joined)
     disc, refusal = geodesic_disc(geometry.joined, int(candidates[distances.argmin()]), radius), ""
     if distances.min() > limit:
-        surface = f"{options.hemi} hemisphere" if options.hemi in SIDES else "surface"
+        surface = f"{options.hemi} hemisphere" if options.hemi in HEMISPHERES else "surface"
         refusal = (
             f"The seed {tuple(point.tolist())} is far from the {surface}: {distances.min():.3g} "
             f"mesh units away, where the tolerance is {limit:.3g}. Check that it is in the mesh's "
@@ -162,11 +313,11 @@ def _from_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) ->
         if (region := _labelled(label, atlas, values, sides)) is None:
             structures += structures_named(label, hemi) or _refuse_name(label, atlas)
             continue
-        if hemi is None and set(sides[region]) >= set(SIDES):
+        if hemi is None and set(sides[region]) >= set(HEMISPHERES):
             _refuse_both_sides(label)
         region &= _allowed(geometry, voxels, hemi)
         if not region.any():
-            where = f" on the {hemi} hemisphere" if hemi in SIDES else ""
+            where = f" on the {hemi} hemisphere" if hemi in HEMISPHERES else ""
             raise ValueError(
                 f"The seed is empty: the atlas has no vertex labelled {label!r}{where}."
             )
@@ -227,7 +378,7 @@ def _allowed(geometry: Geometry, voxels: AtlasVoxels, hemi: str | None) -> BoolA
 def _named_region(name: str, atlas: Maps, values: AnyArray, sides: AnyArray) -> BoolArray | None:
     """Mark where the atlas has a name, or return None if its tables lack it."""
     region, is_known = np.zeros(len(values), dtype=bool), False
-    for side in (*SIDES, UNSIDED):
+    for side in (*HEMISPHERES, UNSIDED):
         # CIFTI atlases put the side before the name, as in L_precuneus.
         table = atlas.names_on(side).items()
         keys = [key for key, each in table if name in (each, re.sub("^[LR]_", "", each))]
@@ -251,6 +402,6 @@ def _refuse_name(name: str, atlas: Maps) -> NoReturn:
 
 
 def _on_side(geometry: Geometry, hemi: str | None) -> BoolArray:
-    if hemi in SIDES and hemi not in geometry.parts:
+    if hemi in HEMISPHERES and hemi not in geometry.parts:
         raise ValueError(f"hemi={hemi!r}, but the data have no {hemi} hemisphere.")
-    return (geometry.sides == hemi) | (hemi not in SIDES)
+    return (geometry.sides == hemi) | (hemi not in HEMISPHERES)

@@ -15,8 +15,7 @@ from nilearn_smfpca.formats.files import read_maps_file
 from nilearn_smfpca.formats.sidecars import brain_mask_of
 from nilearn_smfpca.formats.volumes import Region, centres_of, maps_in, voxels_at
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.sampling import Sampler
-from nilearn_smfpca.inputs.volumes import brain_in, check_coverage, check_space
+from nilearn_smfpca.inputs.volumes import Sampler, brain_in, check_coverage, check_space
 from nilearn_smfpca.runtime.threads import slices
 
 _ROWS_AT_ONCE = 4096

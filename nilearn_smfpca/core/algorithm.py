@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.data.operators import Data
+from nilearn_smfpca.core.operators import Data
 from nilearn_smfpca.core.solving.subspace import SETS_AT_ONCE, Space
-from nilearn_smfpca.fem.rows import over_norms, row_dots
+from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Solves
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.runtime.threads import slices
@@ -103,7 +103,7 @@ def normalising_scale(function: FloatArray, surface: Surface) -> float:
 
 def best_scores(projections: FloatArray, norms: FloatArray) -> FloatArray:
     """Minimise over the scores: u = x . f / (f . f + alpha g' R0 g), or 0 where f vanishes."""
-    return over_norms(projections, norms)
+    return safe_divide(projections, norms)
 
 
 def error_gain(scores: FloatArray, projections: FloatArray, energies: FloatArray) -> FloatArray:

@@ -6,23 +6,23 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray, IntArray
-from nilearn_smfpca.core.algorithm import Accuracy, normalising_scale
-from nilearn_smfpca.core.choosing.criteria import Folds, cross_validate, generalized_cross_validate
-from nilearn_smfpca.core.choosing.search import Curve
-from nilearn_smfpca.core.data.mean import Mean
-from nilearn_smfpca.core.data.operators import Data
-from nilearn_smfpca.core.data.problem import Problem
-from nilearn_smfpca.core.extensions.adaptive import choose_penalty_weights
-from nilearn_smfpca.core.extensions.counting import are_enough, most_components
-from nilearn_smfpca.core.extensions.projection import with_rough_rest
-from nilearn_smfpca.core.extensions.replication import Replication
-from nilearn_smfpca.core.model import Model
+from nilearn_smfpca.core.adaptive import choose_penalty_weights
+from nilearn_smfpca.core.algorithm import Accuracy, error_gain, normalising_scale
+from nilearn_smfpca.core.components import Model
+from nilearn_smfpca.core.criteria import Folds, cross_validate, generalized_cross_validate
+from nilearn_smfpca.core.mean import Mean
+from nilearn_smfpca.core.operators import Data
+from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.replication import Replication, are_enough, most_components
+from nilearn_smfpca.core.search import Curve
 from nilearn_smfpca.core.solving.solver import Solver
 from nilearn_smfpca.core.variance import Sizes, adjusted_squares, measure, variance_ratios
+from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.fem.smoother import Regression, Solves
 from nilearn_smfpca.runtime.threads import together
 
 _TYPICAL_SEARCH, _TYPICAL_COUNT = 14, 15  # of alphas, and of components if none is given
+_PRIOR_SAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def decompose(
         variance_ratios(squares, sizes.norms.sum()),
         mean.alpha,
         residuals=np.sqrt(np.maximum(squares_left, 0) / sizes.counts),
-        reproducibility=np.array(replication.figures) if replication else None,
+        reproducibility=np.array(replication.cosines) if replication else None,
     )
 
 
@@ -192,3 +192,23 @@ def _model(problem: Problem, mean: Mean, components: list[Component]) -> Model:
         offsets=np.array([mean.at_vertices, *(each.removed for each in components)]),
         point_offsets=point_offsets,
     )
+
+
+def with_rough_rest(
+    data: Data, function: FloatArray, scores: FloatArray, shared_points: bool
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Add to a function the regression of each point's residuals on the scores.
+
+    Return that at the vertices and at the points, and how far its removal lowers each sample's
+    sum of squares.
+    """
+    function, scores = function[None], scores[None]
+    values, weights = data.evaluate(function), data.sum_by_point(scores**2)
+    rest = data.combine(scores) - weights * values
+    # A point that one subject alone sees would be fitted exactly, and erased. Such
+    # points are pooled by vertex, and shrunk as if a few more subjects had no rest.
+    prior = 0 if shared_points else _PRIOR_SAMPLES * np.mean(scores**2)
+    function = function + safe_divide(data.load(rest), data.load(weights) + prior)
+    values = values + safe_divide(rest, weights) if shared_points else data.evaluate(function)
+    gains = error_gain(scores, data.dot(values), data.sum_by_sample(values**2))
+    return function[0], values[0], gains[0]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.core.data.operators import Data
-from nilearn_smfpca.core.data.samples import Values
+from nilearn_smfpca.core.dataset import Values
+from nilearn_smfpca.core.operators import Data
 from nilearn_smfpca.fem.smoother import Regression
 
 

@@ -67,12 +67,12 @@ class Mesh:
 
     def normals(self) -> FloatArray:
         """Return the unit normal at each vertex, or 0 where it has none."""
-        sides, normals = self.sides(), np.zeros_like(self.coords)
-        np.add.at(normals, self.faces, np.cross(sides[:, 0], sides[:, 1])[:, None])
+        edges, normals = self.edge_vectors(), np.zeros_like(self.coords)
+        np.add.at(normals, self.faces, np.cross(edges[:, 0], edges[:, 1])[:, None])
         lengths = np.linalg.norm(normals, axis=1, keepdims=True)
         return normals / np.where(lengths > 0, lengths, 1)
 
-    def sides(self) -> FloatArray:
+    def edge_vectors(self) -> FloatArray:
         """Return the edge vector opposite each corner, (n_faces, 3, 3)."""
         heads, tails = np.roll(self.faces, 1, axis=1), np.roll(self.faces, -1, axis=1)
         return self.coords.take(heads, axis=0) - self.coords.take(tails, axis=0)
@@ -80,14 +80,14 @@ class Mesh:
     @cached_property
     def edge_lengths(self) -> FloatArray:
         """Length of the edge opposite each corner, (n_faces, 3)."""
-        return np.linalg.norm(self.sides(), axis=2)
+        return np.linalg.norm(self.edge_vectors(), axis=2)
 
     @cached_property
     def areas(self) -> FloatArray:
         """Area of each triangle; exactly 0 for one that is degenerate."""
-        sides = self.sides()
-        areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
-        return np.where(areas > _FLATNESS * np.einsum("fij,fij->f", sides, sides), areas, 0.0)
+        edges = self.edge_vectors()
+        areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+        return np.where(areas > _FLATNESS * np.einsum("fij,fij->f", edges, edges), areas, 0.0)
 
     @cached_property
     def pieces(self) -> IntArray:

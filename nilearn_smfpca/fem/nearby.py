@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.fem.assembly import mass_products
-from nilearn_smfpca.fem.rows import over_norms, row_dots
+from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Regression, Smoothers, compliance
+from nilearn_smfpca.fem.surface import mass_products
 
 _TOLERANCE = 1e-4
 _MOST_STEPS, _STEPS_THAT_PAY = 200, 30
@@ -70,10 +70,10 @@ def _conjugate_gradients(
         first = size if first is None else first
         if np.all(size <= _TOLERANCE**2 * first):
             return solution, residual
-        memory = over_norms(size, last)[:, None]
+        memory = safe_divide(size, last)[:, None]
         direction = step + memory * direction
         product = residual + difference(step) + memory * product
-        length = over_norms(size, row_dots(direction, product))[:, None]
+        length = safe_divide(size, row_dots(direction, product))[:, None]
         solution += length * direction
         residual -= length * product
     return solution, None

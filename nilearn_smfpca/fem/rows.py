@@ -10,6 +10,6 @@ def row_dots(first: FloatArray, second: FloatArray) -> FloatArray:
     return np.einsum("ij,ij->i", first, second)
 
 
-def over_norms(values: FloatArray, norms: FloatArray) -> FloatArray:
+def safe_divide(values: FloatArray, norms: FloatArray) -> FloatArray:
     """Divide by squared norms, with 0 where a function vanishes."""
     return values / np.where(norms > 0, norms, np.inf)

@@ -12,10 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.fem.assembly import mass_matrix
 from nilearn_smfpca.fem.cache import CACHE, fingerprint
 from nilearn_smfpca.fem.direct.multifrontal import Factorization
-from nilearn_smfpca.fem.surface import Surface
+from nilearn_smfpca.fem.surface import Surface, mass_matrix
 
 # Full width at half maximum of the planar kernel of the filter 1 / (1 + k^4).
 _KERNEL_FWHM = 2.6037

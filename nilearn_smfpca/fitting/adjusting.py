@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
-from nilearn_smfpca.core.data.samples import Columns, Samples
-from nilearn_smfpca.core.extensions.scaling import Spread, level_sizes, typical_level
-from nilearn_smfpca.formats.cells import find_heading
+from nilearn_smfpca.core.dataset import Columns, Samples
+from nilearn_smfpca.core.harmonization import Spread, level_sizes, typical_level
+from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of, is_numeric
 
 # A level is named if its SD or its values differ by such a factor, and by so many standard errors.

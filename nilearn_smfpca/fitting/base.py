@@ -84,7 +84,7 @@ class SMFPCABase(TransformerMixin, BaseEstimator):
         return hasattr(self, "components_")
 
 
-def record_of(model: SMFPCABase) -> Fit:
+def fit_of(model: SMFPCABase) -> Fit:
     """Return the record of a fitted model, and refuse anything else."""
     if not isinstance(model, SMFPCABase):
         raise TypeError(
@@ -98,7 +98,7 @@ def record_of(model: SMFPCABase) -> Fit:
 def cohort_of(model: SMFPCABase, X: CohortLike, domain: Domain | None = None) -> Cohort:
     """Read X as ``transform`` does, or, given the domain of a new fit, as ``fit`` does."""
     domain = replace(
-        domain or record_of(model).layout.domain,
+        domain or fit_of(model).layout.domain,
         missing_values=model.missing_values,
         is_masked=model.mask is not None,
     )

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.decompose import Decomposition, Settings
-from nilearn_smfpca.core.extensions.replication import REPLICATES, plausible_counts
+from nilearn_smfpca.core.replication import REPLICATES, plausible_counts
 
 _COINCIDING_SCORES = 0.95
 
@@ -55,13 +55,13 @@ def diagnose(result: Decomposition, settings: Settings) -> Iterator[Warning]:
             f"{result.reproducibility.max():.2f}, and {REPLICATES} is needed. One component is "
             "kept, but it may be noise. Add subjects, or look for odd ones in subjects_."
         )
-    elif result.reproducibility is not None and (doubt := near_thing(result.reproducibility)):
+    elif result.reproducibility is not None and (doubt := uncertain_count(result.reproducibility)):
         yield UserWarning(doubt)
 
 
-def near_thing(figures: FloatArray) -> str:
+def uncertain_count(cosines: FloatArray) -> str:
     """Say so, if a slightly different sample might give another number of components."""
-    least, most = plausible_counts(figures)
+    least, most = plausible_counts(cosines)
     if least == most:
         return ""
     return (

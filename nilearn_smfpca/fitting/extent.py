@@ -7,13 +7,16 @@ import numpy as np
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, IntArray
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
-from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
+from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry, standard_mesh_hint
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask, unwrap_masker
 from nilearn_smfpca.inputs.points import PointsLike
-from nilearn_smfpca.inputs.templates import standard_mesh_hint
 from nilearn_smfpca.inputs.volumes import brain_in
-from nilearn_smfpca.screening.order import ALIKE, LEAST_VERTICES, neighbour_likeness
-from nilearn_smfpca.screening.wall import ragged_rim
+from nilearn_smfpca.screening.vertices import (
+    LEAST_CORRELATION,
+    LEAST_VERTICES,
+    neighbour_correlation,
+    variable_wall_border,
+)
 
 
 def domain_of(mesh: MeshLike | None, mask: MaskLike | None, locations: PointsLike | None) -> Domain:
@@ -72,7 +75,7 @@ class Extent:
 def _rim(
     values: AnyArray, edges: IntArray, inside: BoolArray, warn: Callable[[str], None]
 ) -> BoolArray:
-    rim, code = ragged_rim(values, edges)
+    rim, code = variable_wall_border(values, edges)
     if count := np.sum(rim & inside):
         warn(
             f"The border of the medial wall differs between subjects: {count} vertices hold its "
@@ -96,8 +99,10 @@ def check_order(
     for side, mesh in geometry.parts.items():
         if mesh.n_vertices >= LEAST_VERTICES:
             is_own = (inside & (geometry.sides == side))[columns]
-            found.append(neighbour_likeness(values, edges[is_own[edges].all(axis=1)]))
-    if (likeness := min((each for each in found if each is not None), default=1)) >= ALIKE:
+            found.append(neighbour_correlation(values, edges[is_own[edges].all(axis=1)]))
+    if (
+        likeness := min((each for each in found if each is not None), default=1)
+    ) >= LEAST_CORRELATION:
         return
     advice = "Give the mesh that they were made on."
     if geometry.origin.template == "fsaverage4":

@@ -10,9 +10,9 @@ from nilearn.surface import SurfaceImage
 from scipy import sparse
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
-from nilearn_smfpca.core.data.samples import Samples, keep_rows, selection
-from nilearn_smfpca.fem.assembly import mass_matrix
+from nilearn_smfpca.core.dataset import Samples, keep_rows, selection
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.surface import mass_matrix
 from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
 from nilearn_smfpca.inputs.geometry import Geometry

@@ -4,11 +4,16 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.core.data.samples import Samples, row_blocks
-from nilearn_smfpca.core.extensions.rebuilding.holes import HoleFiller
-from nilearn_smfpca.core.extensions.rebuilding.leftover import Leftover, best_predictors
-from nilearn_smfpca.core.extensions.rebuilding.mean import denoised_mean
-from nilearn_smfpca.core.extensions.rebuilding.points import MOST_KRIGED, Kriging, smoothed
+from nilearn_smfpca.core.dataset import Samples, row_blocks
+from nilearn_smfpca.core.imputation import (
+    MOST_KRIGED,
+    Kriging,
+    ResidualInterpolator,
+    ResidualModel,
+    best_predictors,
+    denoised_mean,
+    smoothed,
+)
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.scoring import design_of, samples_of, scales_of
@@ -52,7 +57,7 @@ def impute(fit: Fit, cohort: Cohort, max_distance: float | None) -> FloatArray:
 
 def _from_vertices(fit: Fit, samples: Samples) -> FloatArray:
     leftover, functions, mean = _leftover(fit), fit.model.functions, fit.model.offsets[0]
-    basis, fill = samples.basis, HoleFiller(Surface.of(fit.layout.mesh), leftover)
+    basis, fill = samples.basis, ResidualInterpolator(Surface.of(fit.layout.mesh), leftover)
     values, at_points = (basis @ functions.T).T, basis @ mean
     maps = np.empty((samples.values.shape[0], len(mean)))
 
@@ -101,7 +106,7 @@ def _as_features(fit: Fit, maps: FloatArray, cohort: Cohort) -> FloatArray:
     return np.where(is_used, fit.layout.on_features(maps), fit.mean_)
 
 
-def _leftover(fit: Fit) -> Leftover:
+def _leftover(fit: Fit) -> ResidualModel:
     if fit.leftover is None:
         raise NotFittedError(
             "This model was saved in format 1, which records nothing of the noise. Fit it again "

@@ -9,8 +9,8 @@ from sklearn.utils import Bunch
 
 from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
-from nilearn_smfpca.core.extensions.rebuilding.leftover import Leftover
-from nilearn_smfpca.core.model import Model
+from nilearn_smfpca.core.components import Model
+from nilearn_smfpca.core.imputation import ResidualModel
 from nilearn_smfpca.fitting.adjusting import Adjustment
 from nilearn_smfpca.fitting.layout import Layout
 from nilearn_smfpca.fitting.subjects import Subjects, shares_of
@@ -37,7 +37,7 @@ class Fit:
     n_components_: int
     n_features_in_: int
     # Format 1 has none of the rest.
-    leftover: Leftover | None = None
+    leftover: ResidualModel | None = None
     reproducibility: FloatArray | None = None
     adjustment: Adjustment | None = None
     subjects: Subjects | None = None

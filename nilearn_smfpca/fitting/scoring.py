@@ -3,10 +3,9 @@
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray, IntArray
-from nilearn_smfpca.core.data.samples import Samples
-from nilearn_smfpca.core.extensions.adjustment import without_effects
-from nilearn_smfpca.core.extensions.scaling import divided
-from nilearn_smfpca.core.model import Scored, score_samples
+from nilearn_smfpca.core.components import Scored, score_samples
+from nilearn_smfpca.core.dataset import Samples
+from nilearn_smfpca.core.harmonization import divided, without_effects
 from nilearn_smfpca.fitting.base import SMFPCABase
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.inputs.cohort import Cohort

@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 from nilearn_smfpca._checks import SubjectError, check_choice, check_positive
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Accuracy
-from nilearn_smfpca.core.choosing.criteria import Folds
+from nilearn_smfpca.core.criteria import Folds
 from nilearn_smfpca.core.decompose import Settings
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 from nilearn_smfpca.fitting.base import SMFPCABase

@@ -11,9 +11,8 @@ from sklearn.utils import Bunch
 from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.decompose import Component, Decomposition, Settings, decompose
-from nilearn_smfpca.core.extensions.priors import Sides
-from nilearn_smfpca.core.extensions.rebuilding.leftover import describe
-from nilearn_smfpca.core.extensions.shrinkage import MOST_SUBJECTS, shrink
+from nilearn_smfpca.core.imputation import describe
+from nilearn_smfpca.core.shrinkage import MOST_SUBJECTS, Hemispheres, shrink
 from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.fitting.adjusting import adjusted_columns, covariates_of
@@ -23,12 +22,12 @@ from nilearn_smfpca.fitting.extent import Extent
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.scoring import score_cohort
 from nilearn_smfpca.fitting.settings import check_groups, settings_of
-from nilearn_smfpca.fitting.subjects import Subjects, odd_subjects, shares_of, warning_about
+from nilearn_smfpca.fitting.subjects import Subjects, find_outliers, shares_of, warning_about
 from nilearn_smfpca.fitting.training import Training, set_up
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
+from nilearn_smfpca.inputs.cohort_table import ABSENT
 from nilearn_smfpca.inputs.groups import Groups
 from nilearn_smfpca.inputs.ids import as_text, numbers_rows
-from nilearn_smfpca.inputs.table import ABSENT
 from nilearn_smfpca.runtime.threads import count_threads, threads
 from nilearn_smfpca.screening.rules import dominant
 
@@ -49,7 +48,7 @@ def fit_cohort(
     doubts: list[str] = []
     extent, log = Extent.of(cohort, domain, given.mask, doubts.append), _logger(given.verbose)
     with threads(count_threads(given.n_jobs)):
-        reasons = odd_subjects(
+        reasons = find_outliers(
             cohort, extent.geometry, extent.columns, extent.inside & ~extent.rim, covariates
         )
     labels = None if groups is None else groups.numbers
@@ -146,7 +145,7 @@ def _shrunk(
         )
         notes.append(UserWarning(text))
         return plain, Bunch(mirror=0.0, stationary=0.0)
-    sides = Sides.of(list(training.layout.geometry.parts.values()), training.layout.used)
+    sides = Hemispheres.of(list(training.layout.geometry.parts.values()), training.layout.used)
     result, choice = shrink(training.problem, regression, settings, plain, sides)
     return result, Bunch(mirror=float(choice.mirror), stationary=float(choice.stationary))
 

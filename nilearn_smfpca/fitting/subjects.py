@@ -46,7 +46,7 @@ def shares_of(scores: FloatArray, included: BoolArray) -> FloatArray:
     return scores**2 / np.where(totals > 0, totals, np.inf)
 
 
-def odd_subjects(
+def find_outliers(
     cohort: Cohort,
     geometry: Geometry,
     columns: BoolArray,

@@ -7,15 +7,18 @@ import numpy as np
 from scipy import sparse
 
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
-from nilearn_smfpca.core.data.mean import Mean
-from nilearn_smfpca.core.data.problem import Problem
-from nilearn_smfpca.core.data.samples import Columns, Samples, Values, keep_rows, selection
-from nilearn_smfpca.core.extensions.adjustment import (
+from nilearn_smfpca.core.dataset import Columns, Samples, Values, keep_rows, selection
+from nilearn_smfpca.core.harmonization import (
+    divided,
+    learn_scales,
+    level_sizes,
     onto_vertices,
     regress_by_point,
     regress_smoothly,
+    typical_level,
 )
-from nilearn_smfpca.core.extensions.scaling import divided, learn_scales, level_sizes, typical_level
+from nilearn_smfpca.core.mean import Mean
+from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.adjusting import (
     Adjustment,
@@ -27,7 +30,7 @@ from nilearn_smfpca.fitting.adjusting import (
 from nilearn_smfpca.fitting.base import SMFPCABase
 from nilearn_smfpca.fitting.extent import Extent
 from nilearn_smfpca.fitting.layout import Layout, restrict_basis
-from nilearn_smfpca.formats.cells import find_heading
+from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.covariates import Coding
 from nilearn_smfpca.inputs.geometry import Geometry

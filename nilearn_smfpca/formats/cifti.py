@@ -10,7 +10,7 @@ from nibabel import cifti2
 
 from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca.formats.contents import FileError, Maps, Part, SomeVertices, Voxels
-from nilearn_smfpca.formats.sides import UNSIDED, side_of_structure
+from nilearn_smfpca.formats.hemispheres import UNSIDED, side_of_structure
 
 _CIFTI_EXTENSION = 32
 

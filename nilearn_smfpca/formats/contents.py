@@ -1,7 +1,9 @@
-"""What readers return, before it is matched to a mesh, and checks for all of them."""
+"""What readers return, and how any file is opened and checked."""
 
+import gzip
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -9,7 +11,7 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
-from nilearn_smfpca.formats.sides import UNSIDED
+from nilearn_smfpca.formats.hemispheres import UNSIDED
 
 UNLABELLED = -1  # in an atlas: of no region
 MAX_VALUES = 2**32
@@ -18,6 +20,7 @@ _MAX_GZIP_RATIO = 1032
 
 # FreeSurfer's --reshape3d folds these standard meshes over all three axes.
 _FOLDED_SIZES = (642, 2562, 10242, 40962, 163842)
+_HEAD_BYTES = 2**16
 
 
 class FileError(ValueError):
@@ -205,3 +208,36 @@ def unfolded(values: AnyArray) -> Maps:
     """Undo FreeSurfer's folding of the vertices over three axes, which is in Fortran order."""
     n_rows = math.prod(values.shape[: 1 if values.ndim == 2 else 3])
     return Maps({UNSIDED: values.reshape(n_rows, -1, order="F")}, either_way=values.ndim == 2)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[tuple[IO[bytes], bytes]]:
+    """Yield the decompressed stream and its first bytes."""
+    with ExitStack() as stack:
+        stream: Any = stack.enter_context(path.open("rb"))
+        stack.enter_context(named(path))
+        head = stream.read(_HEAD_BYTES)
+        for _ in range(2):  # an mgz file is gzipped already, and may have been again
+            stream.seek(0)
+            if head.startswith(b"\x1f\x8b"):
+                stream = stack.enter_context(gzip.open(stream))
+                head = stream.read(_HEAD_BYTES)
+        stream.seek(0)
+        yield stream, head
+
+
+@contextmanager
+def named(name: object) -> Iterator[None]:
+    """Put a file's name in every error."""
+    try:
+        with np.errstate(all="ignore"):  # a damaged header's numbers may overflow
+            yield
+    except FileError as error:
+        raise ValueError(f"{name} {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # parsers signal damage with a dozen unrelated types
+        raise ValueError(
+            f"{name} is truncated or damaged, and cannot be read ({type(error).__name__}: "
+            f"{error}). Copy or download it again."
+        ) from error

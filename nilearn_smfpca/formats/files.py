@@ -9,7 +9,6 @@ from nibabel import Cifti2Image, GiftiImage
 
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats import cifti, gifti
-from nilearn_smfpca.formats.annot import ANNOT
 from nilearn_smfpca.formats.civet import OBJ
 from nilearn_smfpca.formats.contents import (
     FileError,
@@ -17,12 +16,13 @@ from nilearn_smfpca.formats.contents import (
     Maps,
     Part,
     Triangles,
+    named,
+    opened,
 )
-from nilearn_smfpca.formats.freesurfer import CURV, GEOMETRY, LABEL, MGH
+from nilearn_smfpca.formats.freesurfer import ANNOT, CURV, GEOMETRY, LABEL, MGH
 from nilearn_smfpca.formats.gifti import GIFTI
+from nilearn_smfpca.formats.matrices import NPY, TEXT
 from nilearn_smfpca.formats.nifti import NIFTI, PAIR, read_spatial
-from nilearn_smfpca.formats.plain import NPY, TEXT
-from nilearn_smfpca.formats.streams import named, opened
 
 # The first that recognises a file reads it.
 _FORMATS = (ANNOT, LABEL, MGH, PAIR, NIFTI, GIFTI, CURV, GEOMETRY, NPY, OBJ, TEXT)

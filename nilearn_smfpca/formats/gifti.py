@@ -22,7 +22,7 @@ from nilearn_smfpca.formats.contents import (
     Triangles,
     check_claim,
 )
-from nilearn_smfpca.formats.sides import UNSIDED, side_of_structure
+from nilearn_smfpca.formats.hemispheres import UNSIDED, side_of_structure
 
 _STRUCTURE = "AnatomicalStructurePrimary"
 _GEOMETRY = {"POINTSET", "TRIANGLE"}

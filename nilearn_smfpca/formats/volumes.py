@@ -12,8 +12,7 @@ from nibabel.affines import apply_affine
 from nibabel.arrayproxy import ArrayProxy
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
-from nilearn_smfpca.formats.contents import Volume
-from nilearn_smfpca.formats.streams import opened
+from nilearn_smfpca.formats.contents import Volume, opened
 
 
 def maps_in(volume: Volume) -> Iterator[AnyArray]:

@@ -13,12 +13,11 @@ import pandas as pd
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.formats.contents import UNLABELLED, Maps
-from nilearn_smfpca.formats.records import read_lines, read_records
-from nilearn_smfpca.formats.sides import SIDES, UNSIDED, side_of_region
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED, side_of_region
+from nilearn_smfpca.formats.tables import read_lines, read_table
 from nilearn_smfpca.formats.volumes import maps_in
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.images import read_maps
-from nilearn_smfpca.inputs.placing import is_one_hemisphere, on_geometry, parts_on
+from nilearn_smfpca.inputs.images import is_one_hemisphere, on_geometry, parts_on, read_maps
 
 LabelsLike: TypeAlias = Sequence[str] | Mapping[int, str] | pd.DataFrame | PathLike
 _Names: TypeAlias = dict[str, dict[int, str]]  # by side, then by value
@@ -33,7 +32,7 @@ def read_atlas(atlas: Any, labels: LabelsLike | None) -> Maps:
     """Read an atlas and its names. What nilearn's atlas fetchers return is accepted."""
     if isinstance(atlas, Mapping) and "map_left" in atlas:
         labels = atlas.get("labels") if labels is None else labels
-        atlas = {side: atlas[f"map_{side}"] for side in SIDES}
+        atlas = {side: atlas[f"map_{side}"] for side in HEMISPHERES}
     elif isinstance(atlas, Mapping) and "maps" in atlas:
         labels = atlas.get("lut", atlas.get("labels")) if labels is None else labels
         atlas = atlas["maps"]
@@ -56,7 +55,7 @@ def region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> FloatArra
     if not sides:
         return values
     if sides == [UNSIDED] and is_one_hemisphere(maps, geometry):
-        if hemi not in SIDES:
+        if hemi not in HEMISPHERES:
             raise ValueError(f"{maps.name} covers one hemisphere. Say which, with hemi=.")
         sides = [str(hemi)]
     covered = geometry.narrowed_to(sides) if geometry.is_sided else geometry
@@ -71,7 +70,7 @@ def region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> FloatArra
 def _check_sides(atlas: Maps, values: FloatArray, sides: AnyArray) -> None:
     """Report the names that say one side, and whose vertices are on the other."""
     clashes = []
-    for side, other in (SIDES, SIDES[::-1]):
+    for side, other in (HEMISPHERES, HEMISPHERES[::-1]):
         names = atlas.names_on(side)
         stated = {key: atlas.label_sides.get(key) or side_of_region(names[key]) for key in names}
         present, counts = np.unique(
@@ -124,7 +123,7 @@ def _read_names(path: PathLike) -> Any:
         return pd.DataFrame(pairs, columns=["index", "name"])
     if lines and not any(re.search(r"[\s,;]", line) for line in lines):
         return lines[lines[0].lower() in _NAME_COLUMNS :]
-    return read_records(path)
+    return read_table(path)
 
 
 def _from_table(table: pd.DataFrame) -> "tuple[_Names, dict[int, str]] | pd.Series":
@@ -145,7 +144,7 @@ def _from_table(table: pd.DataFrame) -> "tuple[_Names, dict[int, str]] | pd.Seri
     hemi = columns.get("hemi", columns.get("hemisphere"))
     if hemi is None:
         return {UNSIDED: _checked(list(keys), list(names))}, {}
-    rows = {side: hemi.astype(str).str.lower().str.startswith(side[0]) for side in SIDES}
+    rows = {side: hemi.astype(str).str.lower().str.startswith(side[0]) for side in HEMISPHERES}
     if keys.is_unique:
         sides = {int(key): side for side, own in rows.items() for key in keys[own]}
         return {UNSIDED: _checked(list(keys), list(names))}, sides

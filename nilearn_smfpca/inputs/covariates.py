@@ -10,10 +10,15 @@ import pandas as pd
 
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
-from nilearn_smfpca.formats.cells import find_heading, plain
 from nilearn_smfpca.formats.numerals import readings
+from nilearn_smfpca.formats.tables import find_heading, plain
+from nilearn_smfpca.inputs.column_types import (
+    MOST_LABELS,
+    missing_codes,
+    spelling_key,
+    usual_spellings,
+)
 from nilearn_smfpca.inputs.ids import as_text
-from nilearn_smfpca.inputs.meaning import MOST_LABELS, missing_codes, spelling_key, usual_spellings
 
 _NAME_OF_CODES = re.compile(
     r"(^|_)(site|centre|center|scanner|batch|cohort|study|group|diagnosis|dx|family|id|code)"

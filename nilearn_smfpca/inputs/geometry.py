@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from nibabel import GiftiImage
 from nibabel.filebasedimages import FileBasedImage
+from nilearn.datasets import fetch_surf_fsaverage
 from nilearn.surface import FileMesh, InMemoryMesh, PolyMesh, SurfaceImage, SurfaceMesh
 from numpy.typing import ArrayLike
 
@@ -19,15 +20,14 @@ from nilearn_smfpca._typing import AnyArray, BoolArray, PathLike
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.formats.contents import Triangles
 from nilearn_smfpca.formats.files import file_stamp, read_loaded_mesh, read_mesh_file
-from nilearn_smfpca.formats.sides import (
-    SIDES,
+from nilearn_smfpca.formats.hemispheres import (
+    HEMISPHERES,
     UNSIDED,
     check_side,
     deep_structure,
     side_of_name,
     side_of_structure,
 )
-from nilearn_smfpca.inputs.templates import TEMPLATES, is_template, template_file
 
 OneMesh: TypeAlias = SurfaceMesh | GiftiImage | tuple[ArrayLike, ArrayLike] | PathLike
 MeshLike: TypeAlias = PolyMesh | OneMesh | Mapping[str, OneMesh] | tuple[OneMesh, OneMesh]
@@ -35,6 +35,29 @@ MeshLike: TypeAlias = PolyMesh | OneMesh | Mapping[str, OneMesh] | tuple[OneMesh
 NO_MESH = (
     "No mesh was given, and neither X nor the mask carries one. Set mesh= to the surface that "
     "the data lie on: a PolyMesh, a file, (coordinates, faces) or 'fsaverage5'."
+)
+FSLR = "fsLR32k"
+TEMPLATES = (
+    "fsaverage3",
+    "fsaverage4",
+    "fsaverage5",
+    "fsaverage6",
+    "fsaverage7",
+    "fsaverage",
+    FSLR,
+)
+_SIZES = {
+    642: "fsaverage3",
+    2562: "fsaverage4",
+    10242: "fsaverage5",
+    40962: "fsaverage6 (or CIVET's mesh, whose vertices are in another order)",
+    163842: "fsaverage (or fsLR 164k, whose vertices are in another order)",
+    32492: "fsLR 32k",
+    59292: "fsLR 59k",
+}
+RESAMPLING = (
+    "To move data between meshes, use FreeSurfer's mri_surf2surf, 'wb_command -metric-resample' "
+    "(or -cifti-resample), or neuromaps.transforms."
 )
 
 
@@ -129,9 +152,9 @@ def as_geometry(mesh: MeshLike) -> Geometry:
             getattr(mesh, "is_sided", True),
             origin,
         )
-    pair: Any = dict.fromkeys(SIDES, mesh) if is_template(mesh) else mesh
+    pair: Any = dict.fromkeys(HEMISPHERES, mesh) if is_template(mesh) else mesh
     if _is_two(pair) and not _are_arrays(pair):
-        pair = dict(zip(SIDES, pair, strict=True))
+        pair = dict(zip(HEMISPHERES, pair, strict=True))
     if not isinstance(pair, Mapping):
         part, side, origin = _single(mesh)
         side = side_of_source(mesh) if side == UNSIDED else side
@@ -152,8 +175,8 @@ def as_geometry(mesh: MeshLike) -> Geometry:
 
 def sided_items(pair: Mapping[str, Any], what: str) -> list[tuple[str, Any]]:
     """List the entries of a ``{"left": ..., "right": ...}`` dict, left first."""
-    items = [(side, pair[side]) for side in SIDES if pair.get(side) is not None]
-    if not items or set(pair) - set(SIDES):
+    items = [(side, pair[side]) for side in HEMISPHERES if pair.get(side) is not None]
+    if not items or set(pair) - set(HEMISPHERES):
         raise ValueError(f"A {what} dict needs the keys 'left', 'right' or both, got {list(pair)}.")
     # One hint in a name may be about something else, but not two opposite ones.
     if [side_of_source(source) for _, source in items] == ["right", "left"]:
@@ -221,3 +244,46 @@ def _single(mesh: Any) -> tuple[Mesh, str, Origin]:
         "mesh must be a PolyMesh, a SurfaceMesh, (coordinates, faces), a file, a left and right "
         f"pair of those, or a name such as 'fsaverage5', got {type(mesh).__name__}."
     )
+
+
+def is_template(mesh: object) -> bool:
+    """Tell whether a mesh is given by name."""
+    return isinstance(mesh, str) and mesh in TEMPLATES
+
+
+def template_file(name: str, kind: str, side: str) -> str:
+    """Find, or download, a file of one of nilearn's kinds: pial, white, infl, flat or sulc."""
+    try:
+        if name == FSLR:
+            return _from_templateflow({"pial": "midthickness", "infl": "inflated"}[kind], side)
+        return str(fetch_surf_fsaverage(name)[f"{kind}_{side}"])
+    except (OSError, RuntimeError) as error:
+        cache = "TEMPLATEFLOW_HOME" if name == FSLR else "NILEARN_DATA"
+        raise OSError(
+            f"The mesh {name!r} is not in the cache, and could not be downloaded "
+            f"({type(error).__name__}). Offline, use it once on a machine with a network and copy "
+            f"the folder that {cache} names, or give the surface files as mesh=."
+        ) from error
+
+
+def standard_mesh_hint(count: int) -> str:
+    """Name the standard mesh with this many vertices, as a sentence, if there is one."""
+    if count in _SIZES:
+        return f" {count} is the size of one hemisphere of {_SIZES[count]}."
+    if count / 2 in _SIZES:
+        return f" {count} is the size of both hemispheres of {_SIZES[count // 2]}."
+    return ""
+
+
+def _from_templateflow(suffix: str, side: str) -> str:
+    try:
+        from templateflow import api
+    except ImportError:
+        raise ImportError(
+            f"mesh={FSLR!r} needs TemplateFlow. Install it with 'pip install templateflow', or "
+            "give the two midthickness files as mesh={'left': ..., 'right': ...}."
+        ) from None
+    query = {"density": "32k", "hemi": side[0].upper(), "desc": None, "extension": ".surf.gii"}
+    if not (found := api.get("fsLR", suffix=suffix, **query)):
+        raise FileNotFoundError(suffix)
+    return str(found[0] if isinstance(found, list) else found)

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._typing import IntArray
-from nilearn_smfpca.formats.cells import plain
-from nilearn_smfpca.formats.records import ID_COLUMN
+from nilearn_smfpca.formats.tables import ID_COLUMN, plain
+from nilearn_smfpca.inputs.cohort_table import per_subject
 from nilearn_smfpca.inputs.ids import people_of
-from nilearn_smfpca.inputs.table import per_subject
 
 LEAST_GROUPS = 5  # fewer cannot be resampled, and are more likely sites than families
 

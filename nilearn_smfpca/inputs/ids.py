@@ -11,8 +11,7 @@ import pandas as pd
 
 from nilearn_smfpca._checks import listed
 from nilearn_smfpca._typing import AnyArray, IntArray
-from nilearn_smfpca.formats.cells import find_heading
-from nilearn_smfpca.formats.records import ID_COLUMN
+from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading
 
 SESSION_COLUMN, VISIT = "session_id", "participant_session"  # the latter names the ids of visits
 _LONGEST_NUMBER = 8

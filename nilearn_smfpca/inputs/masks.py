@@ -14,8 +14,7 @@ from sklearn.frozen import FrozenEstimator
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.formats.contents import UNLABELLED, Maps
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.images import MapLike, read_maps
-from nilearn_smfpca.inputs.placing import labels_on, on_geometry
+from nilearn_smfpca.inputs.images import MapLike, labels_on, on_geometry, read_maps
 
 MaskLike: TypeAlias = SurfaceMasker | FrozenEstimator | MapLike
 _BACKGROUND = r"^\W*$|unknown|unlabel|unassigned|background|medial.?wall|^none$|^bg$"

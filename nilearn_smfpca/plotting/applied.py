@@ -4,7 +4,7 @@ import pandas as pd
 from nilearn.reporting import HTMLReport
 
 from nilearn_smfpca._checks import counted, joined
-from nilearn_smfpca.analysis.newcomers import Scores
+from nilearn_smfpca.analysis.new_cohort import Scores
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.plotting.effects import Tests
 from nilearn_smfpca.plotting.methods import CITATION, describe_tests, software

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.core.extensions.replication import REPLICATES
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.core.replication import REPLICATES
+from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
 from nilearn_smfpca.plotting.common import Components, chosen, finish, subplots, width_text
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def plot_explained_variance(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     ranks = np.array(chosen(fit)) + 1
     percent = 100 * fit.explained_variance_ratio_
     figure, (axes,) = subplots(1, (4.5, 3.2), title)
@@ -73,7 +73,7 @@ def plot_selection(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     indices = chosen(fit, components)
     if not fit.selection_curves_:
         raise ValueError(
@@ -121,7 +121,7 @@ def plot_reproducibility(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     count, cosines = fit.n_components_, fit.checked_reproducibility()
     ranks = 1 + np.arange(len(cosines))
     figure, (axes,) = subplots(1, (4.5, 3.2), title)

@@ -10,13 +10,13 @@ import pandas as pd
 
 from nilearn_smfpca._checks import joined
 from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca.analysis.associations import factors_of
 from nilearn_smfpca.analysis.noise import SIGNIFICANT
-from nilearn_smfpca.analysis.terms import factors_of
 from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.inputs.ids import people_of
 from nilearn_smfpca.plotting.common import literal, subplots
 from nilearn_smfpca.plotting.page import embedded
-from nilearn_smfpca.plotting.scatter import draw_against, is_continuous
+from nilearn_smfpca.plotting.scores import draw_against, is_continuous
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ import pandas as pd
 from nilearn_smfpca._checks import counted, joined
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.core.extensions.replication import REPLICATES
+from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.fitting.base import SMFPCABase
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.subjects import Subjects

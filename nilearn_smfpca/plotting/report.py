@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from nilearn.reporting import HTMLReport
 
-from nilearn_smfpca.core.extensions.replication import REPLICATES
+from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.plotting.charts import (
     plot_explained_variance,

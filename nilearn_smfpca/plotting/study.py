@@ -10,11 +10,11 @@ from nilearn_smfpca._checks import counted, joined, listed
 from nilearn_smfpca.analysis.bootstrap import STABLE, BootstrapResult, check_bootstrap
 from nilearn_smfpca.analysis.identity import scores_by_row, with_visits
 from nilearn_smfpca.analysis.noise import Noise
-from nilearn_smfpca.core.extensions.replication import REPLICATES
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.core.replication import REPLICATES
+from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
 from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.ids import people_of
-from nilearn_smfpca.inputs.table import data_columns
 from nilearn_smfpca.inputs.volumes import PROJECTED
 from nilearn_smfpca.plotting.effects import Tests
 
@@ -59,7 +59,7 @@ class Study:
     @property
     def fit(self) -> Fit:
         """The model's record."""
-        return record_of(self.model)
+        return fit_of(self.model)
 
     def tests(self) -> Tests | None:
         """Return the tests, with the scores of the cohort's rows if that was given."""

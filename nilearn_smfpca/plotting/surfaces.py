@@ -12,15 +12,13 @@ from nilearn.surface import SurfaceImage
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import FloatArray, PathLike
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
-from nilearn_smfpca.fitting.base import SMFPCABase, record_of
+from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
-from nilearn_smfpca.inputs.images import MapLike, read_maps
+from nilearn_smfpca.inputs.images import MapLike, on_geometry, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
-from nilearn_smfpca.inputs.placing import on_geometry
 from nilearn_smfpca.plotting.common import Components, chosen, pyplot, width_text
-from nilearn_smfpca.plotting.panels import Row, draw_rows
-from nilearn_smfpca.plotting.scales import natural, symmetric
+from nilearn_smfpca.plotting.panels import Row, draw_rows, natural, symmetric
 from nilearn_smfpca.plotting.views import display_parts
 
 if TYPE_CHECKING:
@@ -96,7 +94,7 @@ def plot_components(
     >>> data = datasets.make_brainstem()
     >>> figure = plotting.plot_components(SMFPCA(mesh=data.mesh).fit(data.X))
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     rows = [_component_row(fit, index, scale, unit, bootstrap) for index in chosen(fit, components)]
     return draw_rows(
         fit.layout.geometry,
@@ -134,7 +132,7 @@ def plot_mode(model: SMFPCABase, component: int = 0, *, n_sd: float = 2, **optio
     figure : matplotlib.figure.Figure
         The figure.
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     (index,) = chosen(fit, component)
     check_positive(n_sd, "n_sd")
     step = n_sd * fit.score_sd[index] * fit.components_[index]
@@ -179,7 +177,7 @@ def plot_bootstrap(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     indices, rows = chosen(fit, components), []
     check_positive(threshold, "threshold", allow_zero=True)
     for index in indices:
@@ -293,7 +291,7 @@ def view_component(
     pyplot()
     from nilearn.plotting import view_surf
 
-    fit = record_of(model)
+    fit = fit_of(model)
     (index,) = chosen(fit, component)
     geometry, row = fit.layout.geometry, _component_row(fit, index)
     hemi = hemi or next(iter(geometry.parts))

@@ -13,10 +13,8 @@ from nilearn_smfpca._checks import check_choice
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.inputs import MapLike, MeshLike
-from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
-from nilearn_smfpca.inputs.images import read_maps
-from nilearn_smfpca.inputs.placing import parts_on
-from nilearn_smfpca.inputs.templates import FSLR, template_file
+from nilearn_smfpca.inputs.geometry import FSLR, Geometry, as_geometry, template_file
+from nilearn_smfpca.inputs.images import parts_on, read_maps
 
 # Where the eye is for a left hemisphere; x points to the right, y forward and z up.
 _EYES = {

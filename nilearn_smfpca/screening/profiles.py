@@ -27,7 +27,7 @@ class Places:
 
 
 @dataclass(frozen=True)
-class Typical:
+class MedianMap:
     """The median map, and how the subjects usually differ from it."""
 
     centre: FloatArray
@@ -37,7 +37,7 @@ class Typical:
     n_subjects: int
 
     @classmethod
-    def of(cls, values: AnyArray, rows: IntArray, inside: BoolArray) -> "Typical":
+    def of(cls, values: AnyArray, rows: IntArray, inside: BoolArray) -> "MedianMap":
         """Summarise some of these rows, drawn without regard to their order."""
         chosen = np.random.default_rng(0).permutation(rows)[:_REFERENCE_SUBJECTS]
         ordered: FloatArray = np.array(values[np.sort(chosen)].T, _working_type(values), order="C")
@@ -92,7 +92,7 @@ class Profiles:
     sketches: FloatArray  # (n_subjects, 4) random projections
 
 
-def profile(values: AnyArray, rows: IntArray, typical: Typical, places: Places) -> Profiles:
+def profile(values: AnyArray, rows: IntArray, typical: MedianMap, places: Places) -> Profiles:
     """Measure some rows, a few at a time."""
     live, dtype = typical.live, typical.centre.dtype
     centre, weights = np.nan_to_num(typical.centre), 1 / typical.scale

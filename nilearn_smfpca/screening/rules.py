@@ -12,7 +12,7 @@ from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
-from nilearn_smfpca.screening.profiles import PEAK, Places, Profiles, Typical, profile
+from nilearn_smfpca.screening.profiles import PEAK, MedianMap, Places, Profiles, profile
 
 LEAST_SUBJECTS = 8  # with fewer, nothing is typical
 _FALSE_ALARMS = 0.002  # per rule and cohort
@@ -22,7 +22,7 @@ _ABSURD_PEAK, _WIDEST_SPIKE = 30, 10  # times the usual peak, and a count of ver
 _STEADY_SIZE, _ROUGHNESS_SDS = 0.2, 12  # for the spreads of their logarithms
 _COPY = 1e-4  # of the typical distance between subjects
 _MOST_CANDIDATES, _MOST_COMPARED = 128, 2000
-_ALIKE, _LEAST_GROUP = 0.75, 4  # the cosine between two subjects' deviations, and a group's size
+_SIMILAR, _LEAST_GROUP = 0.75, 4  # the cosine between two subjects' deviations, and a group's size
 
 _Finding = tuple[BoolArray, str, FloatArray]  # who, a template, and its number
 
@@ -34,7 +34,7 @@ def screen(values: AnyArray, places: Places, strata: IntArray) -> tuple[list[str
     large = [everyone[strata == each] for each in np.flatnonzero(sizes >= LEAST_SUBJECTS)]
     sketches = np.full((len(values), 4), np.nan)
     for rows in large if sum(map(len, large)) == len(values) else [everyone, *large]:
-        typical = Typical.of(values, rows, places.inside)
+        typical = MedianMap.of(values, rows, places.inside)
         if len(rows) < LEAST_SUBJECTS or typical.live.sum() < _LEAST_COLUMNS:
             continue
         found = profile(values, rows, typical, places)
@@ -96,7 +96,7 @@ def dominant(shares: FloatArray) -> BoolArray:
     return shares > max(limit * (n_subjects - 1) / n_subjects, 0.45)
 
 
-def _defects(found: Profiles, typical: Typical, places: Places) -> list[_Finding]:
+def _defects(found: Profiles, typical: MedianMap, places: Places) -> list[_Finding]:
     size, roughness = _ratio(found.size), _ratio(found.roughness)
     log_size, log_roughness = _log(size), _log(roughness)
     # A patient may be thinner or thicker all over, but not by this much, and not also rougher.
@@ -138,7 +138,7 @@ def _defects(found: Profiles, typical: Typical, places: Places) -> list[_Finding
 
 
 def _unusual(
-    values: AnyArray, rows: IntArray, found: Profiles, typical: Typical, is_sound: BoolArray
+    values: AnyArray, rows: IntArray, found: Profiles, typical: MedianMap, is_sound: BoolArray
 ) -> Iterator[tuple[int, str]]:
     """Find those who lie far out in a direction that the others do not share."""
     ratio = _ratio(found.distance)
@@ -167,7 +167,7 @@ def _unusual(
     lengths = found.distance[sound]
     for index, positions in zip(candidates.tolist(), along.T, strict=True):
         cosines = positions * found.distance[index] / np.where(lengths > 0, lengths, np.inf)
-        n_alike = np.sum((positions > 0.4) & (cosines > _ALIKE) & (sound != index))
+        n_alike = np.sum((positions > 0.4) & (cosines > _SIMILAR) & (sound != index))
         bulk = positions[~is_far[sound]]  # those who are far must not hide each other
         if bulk.size < 3 or (1 - bulk.mean()) ** 2 < limit * bulk.var(ddof=1):
             continue

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from nilearn_smfpca._checks import counted, joined
-from nilearn_smfpca.connectivity.strategies import STRATEGIES
-from nilearn_smfpca.formats.records import read_records
-from nilearn_smfpca.formats.sides import SIDES
+from nilearn_smfpca.connectivity.confounds import STRATEGIES
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES
+from nilearn_smfpca.formats.tables import read_table
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.volumes import PROJECTED
-from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, MapsFolder
-from nilearn_smfpca.storage.recipe import Recipe
+from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, MapsFolder, Recipe
 
 _REGRESSORS = {
     "simple": "24 motion parameters, white matter and CSF signals, and cosines",
@@ -54,7 +53,7 @@ def exclusions_of(folder: MapsFolder) -> str:
     path = folder.path / LEFT_OUT
     if not path.is_file() or len(path.read_bytes().splitlines()) < 2:
         return ""
-    notes, counts = read_records(path), []
+    notes, counts = read_table(path), []
     reasons = notes.reason[notes.what == "subject"]
     n_short = int(reasons.str.contains("minutes are kept").sum())
     unit = "session" if folder.recipe.by_session else "subject"
@@ -116,7 +115,7 @@ def _seed(recipe: Recipe) -> str:
     details = [", ".join(Path(each).name for each in recipe.seed)]
     if recipe.atlas:
         details[0] += f" in {joined(Path(each).name for each in recipe.atlas)}"
-    if recipe.hemi in SIDES:
+    if recipe.hemi in HEMISPHERES:
         details.append(f"{recipe.hemi} side")
     if recipe.radius is not None:
         details.append(f"radius {recipe.radius:g} mm")

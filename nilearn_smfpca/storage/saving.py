@@ -14,12 +14,12 @@ from scipy import sparse
 from sklearn.utils import Bunch
 
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.core.extensions.rebuilding.leftover import Leftover
-from nilearn_smfpca.core.extensions.scaling import Spread
-from nilearn_smfpca.core.model import Model
+from nilearn_smfpca.core.components import Model
+from nilearn_smfpca.core.harmonization import Spread
+from nilearn_smfpca.core.imputation import ResidualModel
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.fitting.adjusting import Adjustment, Scaling
-from nilearn_smfpca.fitting.base import adopt, record_of
+from nilearn_smfpca.fitting.base import adopt, fit_of
 from nilearn_smfpca.fitting.layout import Layout
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.subjects import Subjects
@@ -62,7 +62,7 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
     >>> model.transform(data.X).shape
     (50, 2)
     """
-    fit = record_of(model)
+    fit = fit_of(model)
     encode, layout = Encoder(), fit.layout
     basis, names = layout.point_basis, getattr(model, "feature_names_in_", None)
     fitted = {
@@ -162,7 +162,7 @@ def _restore(model: SMFPCA, fitted: dict[str, Any]) -> SMFPCA:
     if weights := fitted.get("shrinkage_"):
         fitted["shrinkage_"] = Bunch(**weights)
     if leftover := fitted.get("leftover"):
-        fitted["leftover"] = Leftover(**leftover)
+        fitted["leftover"] = ResidualModel(**leftover)
     if adjustment := fitted.get("adjustment"):
         if scaling := adjustment.get("scaling"):
             adjustment["scaling"] = Scaling(**scaling | {"spread": Spread(**scaling["spread"])})

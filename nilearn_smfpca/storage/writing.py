@@ -13,9 +13,8 @@ from nilearn_smfpca.formats.cifti import cifti_image
 from nilearn_smfpca.formats.drafts import drafted
 from nilearn_smfpca.formats.gifti import gifti_image
 from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
-from nilearn_smfpca.inputs.images import read_maps
+from nilearn_smfpca.inputs.images import parts_on, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
-from nilearn_smfpca.inputs.placing import parts_on
 
 
 def save_surface_image(

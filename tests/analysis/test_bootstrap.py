@@ -5,7 +5,7 @@ from sklearn.base import clone
 
 from benchmarks import coverage
 from nilearn_smfpca import SMFPCA, bootstrap_components, datasets
-from nilearn_smfpca.core.extensions import resampling
+from nilearn_smfpca.core import resampling
 from tests.analysis.test_saving import FITS
 from tests.dense import flat
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from nilearn_smfpca import SMFPCA, load_cohort
 from nilearn_smfpca.cli import main
-from nilearn_smfpca.cli.wording import in_flags
+from nilearn_smfpca.cli.common import in_flags
 from tests.cli.conftest import read
 from tests.writers import write_cifti, write_mgh
 

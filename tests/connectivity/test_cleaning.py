@@ -11,7 +11,6 @@ from sklearn.utils import Bunch
 
 from benchmarks.plain_cleaning import plain_seed_map, scrubbed
 from nilearn_smfpca import RSFCMapper, Run, load_surface_image
-from nilearn_smfpca.connectivity import series as reader
 from nilearn_smfpca.connectivity import subject
 from tests import dense
 from tests.runtime.test_resources import peak_bytes
@@ -103,9 +102,9 @@ def test_few_degrees_of_freedom_are_warned_of_also_from_the_cache(rng, tmp_path)
 
 
 def test_maps_cached_by_other_code_are_not_reused(rng, tmp_path, monkeypatch):
-    series, real = rng.normal(size=(50, 30)), reader.correlate
+    series, real = rng.normal(size=(50, 30)), subject.correlate
     first = correlations(series, memory=tmp_path)
-    monkeypatch.setattr(reader, "correlate", lambda *args: real(*args) / 2)
+    monkeypatch.setattr(subject, "correlate", lambda *args: real(*args) / 2)
     assert_array_equal(correlations(series, memory=tmp_path), first)
     version = subject.code_version()
     monkeypatch.setattr(subject.Path, "read_bytes", lambda path: b"corrected")

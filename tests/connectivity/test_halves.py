@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nilearn_smfpca import RSFCMapper, Run
-from nilearn_smfpca.connectivity import series
+from nilearn_smfpca.connectivity import subject
 from tests import dense
 
 MESH = dense.sheet(5, 4)
@@ -24,8 +24,8 @@ def correlations(*runs):
 )
 def test_halves_are_whole_runs_if_even_and_else_frames(rng, monkeypatch, lengths, cut):
     data, ends = rng.normal(size=(len(MESH[0]), sum(lengths))), np.cumsum(lengths)[:-1]
-    reads, read = [], series.read_maps
-    monkeypatch.setattr(series, "read_maps", lambda img: reads.append(1) or read(img))
+    reads, read = [], subject.read_maps
+    monkeypatch.setattr(subject, "read_maps", lambda img: reads.append(1) or read(img))
     first, second = mapper().transform_halves([list(map(Run, np.split(data, ends, axis=1)))])
     assert_allclose(first[0], correlations(*np.split(data[:, :cut], ends[ends < cut], axis=1)))
     assert_allclose(

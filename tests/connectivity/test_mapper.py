@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.utils import Bunch
 
 from nilearn_smfpca import RSFCMapper, Run, save_surface_image
-from nilearn_smfpca.connectivity import series as reader
+from nilearn_smfpca.connectivity import subject as reader
 from nilearn_smfpca.fem.shapes import icosphere
 from nilearn_smfpca.inputs.geometry import Geometry
 from tests.dense import flat

@@ -6,7 +6,7 @@ from nibabel import cifti2
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nilearn_smfpca import RSFCMapper, Run
-from nilearn_smfpca.connectivity import series as reader
+from nilearn_smfpca.connectivity import subject as reader
 from tests.dense import flat
 
 STRUCTURES = np.repeat(["amygdala_left", "brain_stem", "amygdala_right"], [3, 2, 3])

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.measures import principal_angle
 from nilearn_smfpca import SMFPCA, datasets
-from nilearn_smfpca.core.extensions import adaptive
+from nilearn_smfpca.core import adaptive
 from tests import dense
 from tests.dense import assert_same_up_to_sign, flat
 

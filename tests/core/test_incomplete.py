@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV
 
 from benchmarks.measures import principal_angle
 from nilearn_smfpca import SMFPCA, PointSamples, cache_info, clear_cache, datasets
-from nilearn_smfpca.core.data.problem import Problem
+from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.fem.mesh import Mesh
 from tests import dense
 from tests.dense import assert_same_up_to_sign, flat

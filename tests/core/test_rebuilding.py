@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from nilearn_smfpca import SMFPCA, PointSamples, datasets
-from nilearn_smfpca.core.extensions.rebuilding import holes
-from nilearn_smfpca.fitting.base import record_of
+from nilearn_smfpca.core import imputation
+from nilearn_smfpca.fitting.base import fit_of
 from tests import dense
 
 
@@ -32,7 +32,7 @@ def test_reconstruct_denoises_a_smooth_mean_and_spares_a_sharp_one(rng, mean):
 def test_scores_are_the_dense_best_predictors_and_stay_bounded(small, rng):
     with pytest.warns(UserWarning, match="nearly coincide"):
         model = SMFPCA(4, mesh=small.mesh, fwhm=30, outliers="ignore").fit(small.X)
-    leftover, f = record_of(model).leftover, model.components_
+    leftover, f = fit_of(model).leftover, model.components_
     for count in (1, 3, 162):
         seen = rng.permutation(162) < count
         first, second = model.reconstruct(np.where(seen, small.X[:2], np.nan))
@@ -49,8 +49,10 @@ def test_the_banded_and_the_sparse_solver_equal_a_dense_one(rng, monkeypatch):
     known = rng.normal(size=(81, 2)) * ~hidden[:, None]
     expected = np.linalg.solve(energy[hidden][:, hidden], -energy[hidden] @ known)
     for limit in (10**6, 0):
-        monkeypatch.setattr(holes, "_MOST_BAND_ENTRIES", limit)
-        assert_allclose(holes._fill(sparse.csr_array(energy), known, hidden), expected, atol=1e-10)
+        monkeypatch.setattr(imputation, "_MOST_BAND_ENTRIES", limit)
+        assert_allclose(
+            imputation._fill(sparse.csr_array(energy), known, hidden), expected, atol=1e-10
+        )
 
 
 @pytest.mark.parametrize(("noise_fwhm", "most"), [(None, 1.05), (10, 0.3)])

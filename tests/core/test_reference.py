@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from nilearn_smfpca import SMFPCA
-from nilearn_smfpca.core.data.samples import selection
+from nilearn_smfpca.core.dataset import selection
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.fem.surface import Surface

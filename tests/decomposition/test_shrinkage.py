@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from nilearn_smfpca import SMFPCA, PointSamples, bootstrap_components, load_model, save_model
-from nilearn_smfpca.core.extensions.priors import Sides
+from nilearn_smfpca.core.shrinkage import Hemispheres
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.shapes import icosphere
 
@@ -35,10 +35,10 @@ def test_twins_are_found_in_any_numbering_and_only_between_mirror_images(rng):
     left, order = Mesh.checked(*MESH["left"]), rng.permutation(N)
     right = Mesh.checked(MESH["right"][0][order], np.argsort(order)[BALL.faces])
     values, everywhere = rng.normal(size=N), np.ones(2 * N, bool)
-    mirrored = np.r_[values, np.zeros(N)] @ Sides.of([left, right], everywhere).mirror
+    mirrored = np.r_[values, np.zeros(N)] @ Hemispheres.of([left, right], everywhere).mirror
     assert_allclose(mirrored, np.r_[np.zeros(N), values[order]])
     other = Mesh.checked(LEFT[:, ::-1] * [2, 0.5, 1], BALL.faces)
-    assert Sides.of([left, other], everywhere).mirror is None
+    assert Hemispheres.of([left, other], everywhere).mirror is None
 
 
 @pytest.mark.parametrize("case", ["plain", "holes", "mask", "project"])

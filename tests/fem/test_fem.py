@@ -3,14 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import eigsh
 
-from nilearn_smfpca.core.data.samples import selection
-from nilearn_smfpca.fem.assembly import mass_matrix, stiffness_matrix
+from nilearn_smfpca.core.dataset import selection
 from nilearn_smfpca.fem.geodesic import geodesic_distances
 from nilearn_smfpca.fem.location import locate
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.shapes import icosphere
 from nilearn_smfpca.fem.smoother import Regression
-from nilearn_smfpca.fem.surface import Surface
+from nilearn_smfpca.fem.surface import Surface, mass_matrix, stiffness_matrix
 from nilearn_smfpca.inputs.geometry import as_geometry
 from tests import dense
 

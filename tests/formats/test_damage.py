@@ -7,7 +7,7 @@ import pytest
 from nibabel import freesurfer
 
 from nilearn_smfpca import load_surface_image
-from nilearn_smfpca.formats.tables import read_table
+from nilearn_smfpca.formats.matrices import read_matrix
 from nilearn_smfpca.inputs.atlases import read_atlas
 from nilearn_smfpca.inputs.geometry import as_geometry
 from tests import dense
@@ -40,7 +40,7 @@ KINDS = {
     "txt": (lambda p: np.savetxt(p, VALUES.T, "%.2f"), as_map),
     "obj": (lambda p: write_obj(p, *MESH), as_geometry),
     "pial": (lambda p: freesurfer.write_geometry(p, *MESH, create_stamp="x"), as_geometry),
-    "confounds.csv": (lambda p: pd.DataFrame(VALUES.T / 8).to_csv(p), read_table),
+    "confounds.csv": (lambda p: pd.DataFrame(VALUES.T / 8).to_csv(p), read_matrix),
     "names.tsv": (lambda p: p.write_text(TABLE), as_names),
 }
 

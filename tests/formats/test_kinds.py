@@ -10,7 +10,7 @@ from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nilearn_smfpca import SMFPCA, RSFCMapper, load_surface_image, save_surface_image
-from nilearn_smfpca.formats.sides import side_of_name
+from nilearn_smfpca.formats.hemispheres import side_of_name
 from nilearn_smfpca.inputs.geometry import as_geometry
 from tests import dense
 from tests.dense import flat

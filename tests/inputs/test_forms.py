@@ -101,7 +101,7 @@ def test_offline_the_error_says_what_to_do(monkeypatch):
     def offline(name):
         raise ConnectionError
 
-    monkeypatch.setattr("nilearn_smfpca.inputs.templates.fetch_surf_fsaverage", offline)
+    monkeypatch.setattr("nilearn_smfpca.inputs.geometry.fetch_surf_fsaverage", offline)
     with pytest.raises(OSError, match="'fsaverage6' is not in the cache.*NILEARN_DATA"):
         as_geometry("fsaverage6")
 

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import ConvexHull
 
 from nilearn_smfpca import SMFPCA, RSFCMapper, load_surface_image, region_table
-from nilearn_smfpca.inputs.geometry import as_geometry
-from nilearn_smfpca.inputs.templates import template_file
+from nilearn_smfpca.inputs.geometry import as_geometry, template_file
 from tests.dense import flat
 from tests.writers import write_mgh
 

@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Candidate, best_scores
-from nilearn_smfpca.core.data.operators import Data
+from nilearn_smfpca.core.operators import Data
 from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Solves
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nilearn_smfpca.core.data.problem import Problem
+from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.fem.cache import CACHE
 from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.threads import count_threads, threads

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Candidate
-from nilearn_smfpca.core.data.operators import CompleteData
+from nilearn_smfpca.core.operators import CompleteData
 from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Regression, product_shares
 from nilearn_smfpca.runtime.threads import parallel_map, slices

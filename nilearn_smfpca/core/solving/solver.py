@@ -7,8 +7,8 @@ import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Accuracy, Candidate, alternate
-from nilearn_smfpca.core.choosing.search import Curve, Shortcut, search
-from nilearn_smfpca.core.data.operators import CompleteData, Data
+from nilearn_smfpca.core.operators import CompleteData, Data
+from nilearn_smfpca.core.search import Curve, Shortcut, search
 from nilearn_smfpca.core.solving.ascent import ascend
 from nilearn_smfpca.core.solving.grams import Grams, grams_pay
 from nilearn_smfpca.core.solving.subspace import Basis, Space, Start, sketch

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.data.operators import CompleteData, Data
-from nilearn_smfpca.fem.rows import over_norms, row_dots
+from nilearn_smfpca.core.operators import CompleteData, Data
+from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Solves
 
 _KEPT = 24  # functions carried over a restart, and from one component to the next
@@ -112,7 +112,7 @@ class Space:
         smaller: the samples' variance along the new functions, relative to that along the best.
         """
         strength = row_dots(scores, scores)
-        scores = over_norms(scores, strength[:, None])
+        scores = safe_divide(scores, strength[:, None])
         # The known part is subtracted before solving, so small corrections keep their digits.
         loads = self._data.load(self._data.combine(scores))
         loads -= (scores @ self.projections.T) @ self.basis.loads

@@ -1,1 +1,0 @@
-"""The samples, their mean, and the centred matrix X."""

@@ -1,1 +1,0 @@
-"""What we add to the paper."""

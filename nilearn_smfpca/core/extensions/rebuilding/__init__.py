@@ -1,1 +1,0 @@
-"""Estimates of whole maps: without their noise, and without their holes."""

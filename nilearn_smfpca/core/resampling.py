@@ -1,0 +1,232 @@
+"""Refit at a fixed smoothing on many resamples of the subjects.
+
+Resamples share one matrix of subjects by subjects. Going in step, they read it once per iteration
+and not once each, which is most of a large cohort's bootstrap.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca.core.decompose import Settings, decompose
+from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
+from nilearn_smfpca.fem.rows import row_dots, safe_divide
+from nilearn_smfpca.fem.smoother import Smoother, product_shares
+from nilearn_smfpca.runtime.threads import parallel_map, slices
+
+_MAX_GRAM_SAMPLES = 5000  # 200 MB per matrix
+_ROWS_AT_ONCE = 32
+_MOST_STEPS, _MOST_RESTARTS, _STEPS_BETWEEN_CHECKS = 64, 50, 4
+_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The components of one resample, of any sign, and the variance that they explain."""
+
+    functions: FloatArray
+    variances: FloatArray
+    ratios: FloatArray
+
+
+def refitter(problem: Problem, settings: Settings) -> Callable[[IntArray], list[Refit]]:
+    """Return a function from (n_resamples, n_samples) counts of draws to their fits."""
+    if problem.is_complete and problem.n_samples <= _MAX_GRAM_SAMPLES:
+        return _SharedSolves(problem, settings)
+    return lambda counts: [refit_alone(problem, settings, each) for each in counts]
+
+
+def refit_alone(problem: Problem, settings: Settings, counts: IntArray) -> Refit:
+    """Fit one resample from the start, as a model would."""
+    rows = np.repeat(np.arange(len(counts)), counts)
+    drawn = problem.with_values(problem.samples.values[rows])
+    result = decompose(drawn, drawn.regression(shared=problem.is_complete), settings)
+    return Refit(result.model.functions, result.squares / (len(rows) - 1), result.ratios)
+
+
+@dataclass(frozen=True, eq=False)
+class _Operator:
+    """A smoother S, and X S X'."""
+
+    smoother: Smoother
+    alpha: float | None  # None if the penalty is not uniform
+    gram: FloatArray
+
+
+@dataclass(frozen=True)
+class _Products:
+    """For each resample, X S b and b' S b of the functions b that it has removed so far."""
+
+    cross: FloatArray  # (n_resamples, n_components, n_samples)
+    inner: FloatArray  # (n_resamples, n_components, n_components)
+
+    def of_load(
+        self, gram: FloatArray, mixture: FloatArray, overlap: FloatArray
+    ) -> list[FloatArray]:
+        """Return X S z, b' S z and z' S z for z = X' mixture - B overlap, without any solve."""
+        count = overlap.shape[1]
+        cross, inner = self.cross[:, :count], self.inner[:, :count, :count]
+        with_data = mixture @ gram - _combined(overlap, cross)
+        with_removed = _dots(cross, mixture) - _combined(overlap, inner)
+        return [
+            with_data,
+            with_removed,
+            row_dots(mixture, with_data) - row_dots(overlap, with_removed),
+        ]
+
+    def add(self, with_data: FloatArray, with_removed: FloatArray, own: FloatArray) -> None:
+        """Record those of one more function."""
+        count = with_removed.shape[1]
+        self.cross[:, count], self.inner[:, count, count] = with_data, own
+        self.inner[:, count, :count] = self.inner[:, :count, count] = with_removed
+
+
+class _SharedSolves:
+    """Every resample's eigenproblem is a reweighting of X S X', which is computed once.
+
+    A resample is ``W (X - U B')``. W holds the square roots of its counts, and ``U B'`` its
+    own mean and the components removed so far. Each component then takes one solve, and a second
+    if a later one has much the same smoothing.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        assert settings.alphas is not None
+        self._surface, self._settings = problem.surface, settings
+        regression = problem.regression()
+        self._data = problem.centre(regression, settings.mean_alpha)[1]
+        self._norms = measure(self._data, regression, problem.samples.on_vertices).norms
+        self._quadrature = quadrature(regression, problem.samples.on_vertices)
+        known: dict[object, _Operator] = {}
+        self._operators = []
+        for index, alpha in enumerate(settings.alphas.tolist()):
+            weights = settings.penalty_weights.get(index)
+            key = alpha if weights is None else (alpha, index)
+            if key not in known:
+                smoother = regression.smoother(alpha, weights)
+                known[key] = _Operator(
+                    smoother, alpha if weights is None else None, self._gram(smoother)
+                )
+            self._operators.append(known[key])
+
+    def _smooth(self, smoother: Smoother, values: FloatArray) -> FloatArray:
+        return self._data.evaluate(smoother.solve(self._data.load(values)))
+
+    def _gram(self, smoother: Smoother) -> FloatArray:
+        data, everyone = self._data, np.arange(self._data.n_samples)
+
+        def block(rows: slice) -> FloatArray:
+            return data.dot(self._smooth(smoother, data.rows(everyone[rows])))
+
+        return np.vstack(parallel_map(block, slices(len(everyone), _ROWS_AT_ONCE)))
+
+    def __call__(self, counts: IntArray) -> list[Refit]:
+        data, sizes, roots = self._data, counts.sum(axis=1), np.sqrt(counts)
+        shape = len(counts), len(self._operators)
+        scores, norms = np.empty((*shape, data.n_samples)), np.empty(shape)  # W U
+        removed = np.empty((*shape, data.basis.shape[0]))  # B, without the mean
+        functions = np.empty((*shape, data.basis.shape[1]))
+        products = {
+            each: _Products(np.empty_like(scores), np.empty((*shape, shape[1])))
+            for each in self._operators
+        }
+        for k, operator in enumerate(self._operators):
+            own = products[operator]
+            product = partial(_product, operator.gram, roots, scores[:, :k], own)
+            scores[:, k] = top_eigenvectors(product, np.cos(np.arange(data.n_samples)) * roots)
+            # The top vector is orthogonal to the roots, so the mean drops out.
+            mixture, overlap = scores[:, k] * roots, _dots(scores[:, :k], scores[:, k])
+            sums = data.combine(mixture) - _combined(overlap, removed[:, :k])
+            function = operator.smoother.solve(data.load(sums))
+            removed[:, k] = sums if self._settings.project else data.evaluate(function)
+            norms[:, k] = self._surface.norms(function)
+            functions[:, k] = function / norms[:, k, None]
+
+            ours = own.of_load(operator.gram, mixture, overlap)
+            for later in dict.fromkeys(self._operators[k + 1 :]):
+                theirs = products[later].of_load(later.gram, mixture, overlap)
+                if not self._settings.project:  # what is removed is then not z, but S z
+                    theirs = self._smoothed(later, theirs, operator, ours, removed[:, : k + 1])
+                products[later].add(*theirs)
+
+        means, (squared, pairs) = data.combine(counts / sizes[:, None]), self._quadrature
+        totals = counts @ self._norms - sizes * row_dots(means, means * squared + means @ pairs)
+        squares = [adjusted_squares(each.T) for each in scores * norms[:, :, None]]
+        return [
+            Refit(found, square / (size - 1), variance_ratios(square, total))
+            for found, square, size, total in zip(functions, squares, sizes, totals, strict=True)
+        ]
+
+    def _smoothed(
+        self,
+        later: _Operator,
+        theirs: list[FloatArray],
+        operator: _Operator,
+        ours: list[FloatArray],
+        removed: FloatArray,
+    ) -> list[FloatArray]:
+        """Return a later operator's products for the last function removed, given its load's."""
+        last, shares = removed[:, -1], product_shares(later.alpha, operator.alpha)
+        if shares is None:
+            smoothed = self._smooth(later.smoother, last)
+            dots = _dots(removed, smoothed)
+            return [self._data.dot(smoothed), dots[:, :-1], dots[:, -1]]
+        found = [shares[0] * a - shares[1] * b for a, b in zip(theirs, ours, strict=True)]
+        return [*found[:2], shares[0] * found[2] - shares[1] * row_dots(last, last)]
+
+
+def _dots(stacks: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Multiply each resample's rows by its vector."""
+    return (stacks @ vectors[:, :, None])[..., 0]
+
+
+def _combined(weights: FloatArray, stacks: FloatArray) -> FloatArray:
+    """Add up each resample's rows, with its weights."""
+    return (weights[:, None] @ stacks)[:, 0]
+
+
+def _product(
+    gram: FloatArray, roots: FloatArray, scores: FloatArray, known: _Products, vectors: FloatArray
+) -> FloatArray:
+    """Multiply a vector for each resample by that resample's centred and deflated X S X'."""
+    constants = roots / np.linalg.norm(roots, axis=1, keepdims=True)
+    vectors = vectors - constants * row_dots(constants, vectors)[:, None]
+    with_data, with_removed, _ = known.of_load(gram, roots * vectors, _dots(scores, vectors))
+    result = roots * with_data - _combined(with_removed, scores)
+    return result - constants * row_dots(constants, result)[:, None]
+
+
+def top_eigenvectors(product: Callable[[FloatArray], FloatArray], start: FloatArray) -> FloatArray:
+    """Return a unit vector for each row of ``start``. ``product`` multiplies each by its matrix."""
+    for _ in range(_MOST_RESTARTS):
+        start, has_converged = _iterate(product, start)
+        if has_converged:
+            break
+    return start
+
+
+def _iterate(
+    product: Callable[[FloatArray], FloatArray], new: FloatArray
+) -> tuple[FloatArray, bool]:
+    basis = np.empty((len(new), _MOST_STEPS, new.shape[1]))
+    reduced = np.zeros((len(new), _MOST_STEPS, _MOST_STEPS))
+    lengths = np.linalg.norm(new, axis=1)
+    for step in range(_MOST_STEPS):
+        basis[:, step], known = safe_divide(new, lengths[:, None]), basis[:, : step + 1]
+        new = product(basis[:, step])
+        for _ in range(2):
+            overlaps = new[:, None] @ known.transpose(0, 2, 1)
+            new -= (overlaps @ known)[:, 0]
+            reduced[:, step, : step + 1] += overlaps[:, 0]
+        lengths = np.linalg.norm(new, axis=1)
+        # What is left once a matrix has run out of directions is rounding error.
+        lengths[lengths < 1e-13 * np.abs(reduced).max(axis=(1, 2))] = 0
+        if (step + 1) % _STEPS_BETWEEN_CHECKS == 0:
+            values, vectors = np.linalg.eigh(reduced[:, : step + 1, : step + 1])
+            errors = lengths * np.abs(vectors[:, -1, -1])
+            if has_converged := bool(np.all(errors <= _TOLERANCE * values[:, -1])):
+                break
+    return (vectors[:, None, :, -1] @ known)[:, 0], has_converged
