@@ -1,6 +1,6 @@
 """Smooth Manifold Functional PCA for nilearn."""
 
-from nilearn_smfpca import datasets, plotting
+from nilearn_smfpca import datasets, exceptions, plotting
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.bootstrap import bootstrap_components
@@ -33,6 +33,7 @@ __all__ = [
     "cache_info",
     "clear_cache",
     "datasets",
+    "exceptions",
     "load_cohort",
     "load_model",
     "load_surface_image",

@@ -1,9 +1,58 @@
-"""Checks of single parameters, and the wording of messages."""
+"""Checks of single parameters, and how messages are worded and raised."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
+
+from nilearn_smfpca.exceptions import InputWarning
+
+_PASSED_OVER = ("nilearn_smfpca.", "contextlib")
+_collector: ContextVar[list[Warning] | None] = ContextVar("collector", default=None)
+_commands: list[None] = []  # one entry for each command that is running
+
+
+def warn(message: str | Warning, category: type[Warning] = InputWarning) -> None:
+    """Raise a warning at the user's own line of code, unless it is being collected."""
+    warning = category(message) if isinstance(message, str) else message
+    if (notes := _collector.get()) is not None:
+        notes.append(warning)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and str(frame.f_globals.get("__name__")).startswith(_PASSED_OVER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+@contextmanager
+def collected(prefix: str | None = None) -> Iterator[list[Warning]]:
+    """Hold back this thread's warnings. Given a prefix, raise them afterwards behind it."""
+    notes: list[Warning] = []
+    token = _collector.set(notes)
+    try:
+        yield notes
+    finally:
+        _collector.reset(token)
+    for note in notes if prefix is not None else ():
+        warn(f"{prefix}{note}", type(note))
+
+
+@contextmanager
+def as_command() -> Iterator[None]:
+    """Word the messages for a user of the command, in all threads."""
+    _commands.append(None)
+    try:
+        yield
+    finally:
+        _commands.pop()
+
+
+def in_python(text: str, command: str = "") -> str:
+    """Return advice that only a program can follow, or else its counterpart for the command."""
+    return command if _commands else text
 
 
 def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import AnyArray, FloatArray
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult
 from nilearn_smfpca.analysis.noise import Noise
@@ -186,7 +185,7 @@ class SMFPCA(SMFPCABase):
         cohort = cohort_of(self, X, domain)
         fit, notes = fit_cohort(cohort, domain, self, y, Groups.of(groups, X, len(cohort.ids)))
         for note in notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         return adopt(self, fit)
 
     def fit_transform(
@@ -353,5 +352,5 @@ class SMFPCA(SMFPCABase):
         is_lenient = self.outliers == "exclude"
         scored = score_cohort(fit, cohort, self, with_error, allow_empty=is_lenient)
         if empty := [cohort.name(row) for row in np.flatnonzero(scored.counts == 0).tolist()]:
-            warnings.warn(f"Scored 0, for lack of any observation: {listed(empty)}.", stacklevel=3)
+            warn(f"Scored 0, for lack of any observation: {listed(empty)}.")
         return scored

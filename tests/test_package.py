@@ -15,6 +15,7 @@ LAYERS = {
     "fem": "runtime",
     "core": "runtime fem",
     "formats": "",
+    "exceptions": "",
     "inputs": "fem formats",
     "connectivity": "runtime fem formats inputs",
     "screening": "runtime",
@@ -58,7 +59,7 @@ def test_imports_run_one_way():
         if not module.startswith("__"):
             allowed = {layer(module), *LAYERS.get(layer(module), "").split()}
             used = {layer(each) for each in our_imports(module)}
-            assert used - {"_checks", "_typing", "_version"} <= allowed, module
+            assert used - {"_checks", "_typing", "_version", "exceptions"} <= allowed, module
         if layer(module) in ("runtime", "fem", "core", "formats"):
             assert not [n for n in imports(module) if re.match(r"(nilearn|sklearn)\.", n)], module
 
@@ -88,12 +89,9 @@ def test_only_public_names_of_dependencies_are_imported():
 
 
 def test_the_api_page_lists_exactly_the_public_names():
-    modules = (nilearn_smfpca, nilearn_smfpca.plotting, nilearn_smfpca.datasets)
-    public = {name for module in modules for name in module.__all__} - {
-        "__version__",
-        "plotting",
-        "datasets",
-    }
+    inner = ("plotting", "datasets", "exceptions")
+    modules = [nilearn_smfpca, *(getattr(nilearn_smfpca, name) for name in inner)]
+    public = {name for module in modules for name in module.__all__} - {"__version__", *inner}
     listed = re.findall(
         r"^   (?:\w+\.)?(\w+)$", (ROOT / "doc" / "api.rst").read_text(), re.MULTILINE
     )

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from sklearn.utils import check_random_state
 
-from nilearn_smfpca._checks import check_positive, component_name
+from nilearn_smfpca._checks import check_positive, collected, component_name, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, scores_by_row, with_visits
 from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
+from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
 from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.column_types import without_codes
@@ -121,7 +120,7 @@ def associate_scores(
     draws = _Draws.of(families, n_permutations, random_state)
     rows, nulls, is_skewed = [], [], []
     for name in variables:
-        term = Term.of(table, name, fixed, partial(warnings.warn, stacklevel=5))
+        term = Term.of(table, name, fixed)
         own, used = pd.factorize(families[term.rows])
         ordinary, own_draws = SandwichTest(term.design, term.n_own, own), draws.among(used)
         _warn_if_few(term, ordinary, own)
@@ -204,12 +203,9 @@ def tested_columns(
     columns = {**columns_of(cohort, fixed, "adjust"), **columns_of(cohort, factors, "tested=")}
     for name, column in columns.items():
         if is_numeric(column):
-            columns[name] = without_codes(column, partial(_warn_about, name))
+            with collected(f"In {name!r}, "):
+                columns[name] = without_codes(column)
     return pd.DataFrame(columns)
-
-
-def _warn_about(name: str, text: str) -> None:
-    warnings.warn(f"In {name!r}, {text}", stacklevel=5)
 
 
 def _ordinary(term: Term, regression: SandwichTest, values: FloatArray) -> dict[str, object]:
@@ -237,10 +233,10 @@ def _warn_if_few(term: Term, regression: SandwichTest, families: IntArray) -> No
         cause = f"a few {units} with extreme values decide its effect"
     else:
         return
-    warnings.warn(
+    warn(
         f"Too few subjects for the p values and intervals of {term.name!r} to hold: {cause}. Add "
         "subjects, merge levels or transform the variable, or read the result as a hint.",
-        stacklevel=3,
+        InferenceWarning,
     )
 
 
@@ -252,11 +248,11 @@ def _is_too_skewed(regression: SandwichTest, values: FloatArray) -> bool:
 
 def _warn_of_skew(doubtful: pd.DataFrame) -> None:
     for row in doubtful.itertuples():
-        warnings.warn(
+        warn(
             f"Too few subjects for scores as skewed as {component_name(row.component)}'s: its "
             f"corrected p of {row.p_corrected:.2g} for {row.variable!r} may be too small. Add "
             "subjects, or read the result as a hint.",
-            stacklevel=3,
+            InferenceWarning,
         )
 
 
@@ -286,16 +282,14 @@ class Term:
     cells: pd.Series  # each subject's level, or pair of levels
 
     @classmethod
-    def of(
-        cls, table: pd.DataFrame, name: str, fixed: list[str], warn: Callable[[str], None]
-    ) -> Term:
+    def of(cls, table: pd.DataFrame, name: str, fixed: list[str]) -> Term:
         """Code a term, with some columns held fixed."""
         factors = factors_of(name, table)
         rows = table[factors].notna().all(axis=1).to_numpy()
         # Among those who have a value, another covariate may well be constant.
         others = [n for n in fixed if n not in factors and table.loc[rows, n].nunique() > 1]
         own = table.loc[rows, list(dict.fromkeys([*others, *factors]))]
-        coding = Coding.learn(own, warn)
+        coding = Coding.learn(own)
         blocks, levels = coding.blocks(own), [coding.levels[each] for each in factors]
         columns, contrast = list(blocks.values()), " by ".join(map(_contrast, levels))
         if len(factors) == 2:

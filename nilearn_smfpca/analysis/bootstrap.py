@@ -1,6 +1,5 @@
 """How far to trust a component: the bootstrap over subjects."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +9,13 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn.utils import check_random_state
 
-from nilearn_smfpca._checks import check_positive, listed
+from nilearn_smfpca._checks import check_positive, listed, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, training_rows
 from nilearn_smfpca.analysis.refitting import matched, set_up_refits
 from nilearn_smfpca.core.resampling import refitter
 from nilearn_smfpca.core.solving.budget import resources
+from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, fit_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.scoring import samples_of
@@ -179,11 +179,11 @@ def bootstrap_components(
     variances, ratios, cosines, swaps = np.concatenate(rows).transpose(1, 0, 2)
     stability = np.quantile(cosines, 0.05, axis=0)
     if unstable := [fit.names[index] for index in np.flatnonzero(stability < STABLE)]:
-        warnings.warn(
+        warn(
             f"Unstable components: {listed(unstable)}. They mix with others from "
             "sample to sample, so their significant regions may not hold. Read them as a set, or "
             "fit fewer.",
-            stacklevel=2,
+            InferenceWarning,
         )
     n_units = problem.n_samples if groups is None else len(np.unique(groups))
     critical = _critical_ratios(changes, spread, n_resamples, n_units, confidence)

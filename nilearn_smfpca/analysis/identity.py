@@ -1,12 +1,13 @@
 """Recognise a model's training subjects in the data that an analysis is given."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nilearn_smfpca._checks import warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
+from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, fit_of
 from nilearn_smfpca.fitting.record import Fit
 from nilearn_smfpca.fitting.scoring import score_cohort
@@ -109,9 +110,9 @@ def groups_for(fit: Fit, X: Any, groups: Any, subjects: IntArray) -> Groups | No
         return asked
     else:
         cause = "it does not know them for these subjects"
-    warnings.warn(
+    warn(
         f"The model was fitted with groups, but they are not used here, as {cause}. If these "
         "subjects are related, give groups=.",
-        stacklevel=3,
+        InferenceWarning,
     )
     return asked

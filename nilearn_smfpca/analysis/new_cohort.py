@@ -1,14 +1,13 @@
 """Apply a model to another cohort: learn its new sites, score it, and compare it."""
 
 import copy
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.components import score_samples
 from nilearn_smfpca.core.dataset import Columns, Samples
@@ -16,6 +15,7 @@ from nilearn_smfpca.core.harmonization import scale_of_new_level, without_effect
 from nilearn_smfpca.core.mean import estimate_mean
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.variance import adjusted_squares, measure, variance_ratios
+from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.adjusting import Adjustment
 from nilearn_smfpca.fitting.base import Estimator, SMFPCABase, adopt, cohort_of, fit_of
@@ -62,14 +62,14 @@ def adapt_model(model: Estimator, cohort: pd.DataFrame) -> Estimator:
     """
     fit = fit_of(model)
     if fit.adjustment is None:
-        warnings.warn("The model adjusts for nothing, so there is nothing to adapt.", stacklevel=2)
+        warn("The model adjusts for nothing, so there is nothing to adapt.")
         return copy.deepcopy(model)
     old, subjects = fit.adjustment, cohort_of(model, cohort)
     reasons = screen_newcomers(fit, subjects)
     if odd := [str(name) for name, why in zip(subjects.ids, reasons, strict=True) if why]:
         fate = "not learnt from" if model.outliers == "exclude" else "learnt from all the same"
         if model.outliers != "ignore":
-            warnings.warn(f"These subjects look odd, and are {fate}: {listed(odd)}.", stacklevel=2)
+            warn(f"These subjects look odd, and are {fate}: {listed(odd)}.", OutlierWarning)
         if model.outliers == "exclude":
             subjects = subjects.only(np.array([not why for why in reasons]))
     table = columns_of(subjects.covariates, list(old.coding.levels), "adjust")
@@ -119,10 +119,10 @@ def _check_counts(names: list[str], counts: list[int]) -> None:
             "Add subjects, merge levels, or leave those subjects out."
         )
     if few := under(_ENOUGH_SUBJECTS):
-        warnings.warn(
+        warn(
             f"Too few subjects to learn a level well: {few}, and {_ENOUGH_SUBJECTS} would do. What "
             "they share by chance is removed from their scores.",
-            stacklevel=3,
+            InferenceWarning,
         )
 
 

@@ -1,13 +1,12 @@
 """What a study can tell of the noise in its scores, and what to say about it."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import joined
+from nilearn_smfpca._checks import collected, joined
 from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.reliability import LEAST_PAIRS, RELIABLE, score_reliability
 from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
@@ -85,6 +84,5 @@ def quality_of(model: SMFPCABase, table: pd.DataFrame) -> pd.DataFrame:
 
 def quality_effects(model: SMFPCABase, table: pd.DataFrame, quality: pd.DataFrame) -> pd.DataFrame:
     """Test the scores against them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of tests that the user did not ask for
+    with collected():  # the warnings of tests that the user did not ask for
         return associate_scores(model, table.assign(**quality), list(quality))

@@ -1,11 +1,9 @@
 """Pair two measurements of the same subjects, and find those subjects among a model's own."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.analysis.identity import recognised
 from nilearn_smfpca.fitting.record import Fit
@@ -36,7 +34,7 @@ def pairs_of(first: Cohort, second: Cohort) -> tuple[IntArray, IntArray]:
             f"{listed(list(theirs), most=3)}. Give one visit of each person in each."
         )
     if alone := [*ours.delete(rows), *theirs.delete(partners[rows])]:
-        warnings.warn(f"Left out, as measured only once: {listed(alone)}.", stacklevel=3)
+        warn(f"Left out, as measured only once: {listed(alone)}.")
     return rows, partners[rows]
 
 

@@ -1,14 +1,13 @@
 """Whether the same subject gets the same score twice."""
 
 import itertools
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from nilearn_smfpca._checks import component_name
+from nilearn_smfpca._checks import component_name, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.analysis.identity import recognised
 from nilearn_smfpca.analysis.pairing import pairs_of, people_in, rows_in, training_subjects
@@ -19,6 +18,7 @@ from nilearn_smfpca.core.dataset import Columns, Samples
 from nilearn_smfpca.core.decompose import Settings
 from nilearn_smfpca.core.resampling import refit_alone, refitter
 from nilearn_smfpca.core.solving.budget import resources
+from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, fit_of
 from nilearn_smfpca.fitting.record import Fit
@@ -196,11 +196,11 @@ def cross_fitted(
     fit, folds = fit_of(model), families % (_MOST_SEARCHES if choose_again else _MOST_FOLDS)
     n_rows, held_out = training.values.shape[0], np.unique(folds)[:, None] == folds
     if n_rows < 0.7 * fit.included.sum() and not choose_again:
-        warnings.warn(
+        warn(
             f"Only {len(folds)} of the model's {fit.included.sum()} subjects have both "
             "measurements. The components are refitted on those, so the reliability may be too "
             "low.",
-            stacklevel=4,
+            InferenceWarning,
         )
     counts = np.tile(~held_out, n_rows // len(folds)).astype(int)
     if counts.sum(axis=1).min() <= fit.n_components_:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from nilearn_smfpca._checks import as_command
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.cli import apply, fit, maps
 from nilearn_smfpca.cli.common import Logger
@@ -19,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 if some subjects failed, or 2 if nothing could be done."""
     options = _parser().parse_args(arguments)
     logger = Logger(set(vars(options)))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), as_command():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *place, **more: logger.warn(message)
         try:

@@ -1,12 +1,11 @@
 """Score another cohort with a saved model, test it, and write a short report."""
 
 import argparse
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca.analysis.new_cohort import Scores, adapt_model, score_newcomers
 from nilearn_smfpca.cli.cohort import Inputs, add_cohort_arguments, check_tests, run_tests
 from nilearn_smfpca.cli.common import (
@@ -16,6 +15,7 @@ from nilearn_smfpca.cli.common import (
     with_named_scores,
     write_tables,
 )
+from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
 from nilearn_smfpca.fitting.base import cohort_of, fit_of
 from nilearn_smfpca.fitting.extent import check_order
 from nilearn_smfpca.fitting.record import Fit
@@ -58,9 +58,9 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
             model = adapt_model(model, inputs.cohort)
         cohort = cohort_of(model, inputs.cohort)
         if cohort.from_volumes:
-            logger.warn(PROJECTED)
+            warn(PROJECTED)
         if cohort.from_images:
-            check_order(cohort, fit.layout.used, np.ones_like(fit.layout.used), logger.warn)
+            check_order(cohort, fit.layout.used, np.ones_like(fit.layout.used))
         scores = score_newcomers(model, cohort)
         _warn_if_unlike(fit, scores)
         effects = run_tests(model, inputs.cohort, options)
@@ -82,7 +82,7 @@ def _check_mesh(fit: Fit, names: list[str] | None) -> None:
     try:
         theirs = as_geometry(one_or_pair(names, "mesh"))
     except OSError as error:
-        warnings.warn(f"The maps' mesh is not compared with the model's: {error}", stacklevel=2)
+        warn(f"The maps' mesh is not compared with the model's: {error}")
         return
     if not fit.layout.geometry.matches(theirs.polymesh(), with_coordinates=False):
         ours = fit.layout.geometry
@@ -98,10 +98,9 @@ def _check_settings(trained: dict[str, str] | None, given: dict[str, str] | None
         return
     if trained is None or given is None:
         lacking = "The model does" if trained is None else "These maps do"
-        warnings.warn(
+        warn(
             f"{lacking} not record the settings of smfpca maps. Check that both cohorts' maps have "
-            "the same seed and cleaning.",
-            stacklevel=2,
+            "the same seed and cleaning."
         )
         return
     other = {
@@ -113,7 +112,7 @@ def _check_settings(trained: dict[str, str] | None, given: dict[str, str] | None
     if set(other) & set(_SEED):
         raise ValueError(f"{message} Scores of another seed mean nothing. Run smfpca maps again.")
     if other:
-        warnings.warn(f"{message} That may shift the scores.", stacklevel=2)
+        warn(f"{message} That may shift the scores.")
 
 
 def _warn_if_unlike(fit: Fit, scores: Scores) -> None:
@@ -122,12 +121,12 @@ def _warn_if_unlike(fit: Fit, scores: Scores) -> None:
         lines = [f"- {name}: {reason}" for name, reason in flagged.reason.items()]
         advice = " Check the maps' unit and mesh." if len(flagged) > len(table) / 2 else ""
         heading = f"{len(flagged)} of {len(table)} subjects are flagged.{advice}"
-        warnings.warn(heading + "\n" + listed(lines, "\n"), stacklevel=2)
+        warn(heading + "\n" + listed(lines, "\n"), OutlierWarning)
     shifts = table.iloc[:, : fit.n_components_].mean().abs() / fit.score_sd
     limit = _SHIFTED + 2 / np.sqrt(len(table))
     if shifted := [name for name, shift in zip(fit.names, shifts, strict=True) if shift > limit]:
-        warnings.warn(
+        warn(
             f"The whole cohort lies up to {shifts.max():.1f} SDs from the training cohort, on "
             f"{listed(shifted)}. Compare scores within it, and not between the two.",
-            stacklevel=2,
+            InferenceWarning,
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import collected, listed
 from nilearn_smfpca.analysis.associations import Term, associate_scores, tested_columns
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
@@ -88,8 +88,9 @@ def check_tests(inputs: Inputs, options: argparse.Namespace, removed: list[str])
     if options.test:
         fixed = list(dict.fromkeys([*removed, *options.covariates]))
         table = tested_columns(inputs.cohort, options.test, fixed, removed).dropna(subset=fixed)
-        for name in options.test:
-            Term.of(table, name, fixed, lambda text: None)
+        with collected():
+            for name in options.test:
+                Term.of(table, name, fixed)
 
 
 def run_tests(

@@ -1,7 +1,7 @@
 """What the commands share: some arguments, their messages, and the folder of results.
 
-Each message is written once, for Python. Advice that no flag can follow goes in a sentence that
-begins "In Python,".
+Each message is written once, for Python. The command prints ``name=value`` as its flag, and advice
+that differs between the two is chosen where the message is made, by ``in_python``.
 """
 
 import argparse
@@ -17,15 +17,6 @@ import pandas as pd
 from nilearn_smfpca.formats.drafts import drafted
 from nilearn_smfpca.formats.text import write_tsv
 
-_PYTHON_ONLY = re.compile(r" ?In Python,.*?\.(?= [A-Z]|$)", re.MULTILINE)
-_IDIOMS = {
-    "use .astype('category')": "name the column in --categorical",
-    ".astype(float) confirms it": "a decimal point, as in 3.0, confirms it",
-    "adapt_model": "--adapt",
-    "cv=5 folds": "Five folds",
-    "subjects_": "subjects.tsv",
-    "n_components='auto'": "Choosing the number of components",
-}
 _FLAG_OF = {"filters": "filter", "tested": "test", "subjects": "participant_label"}
 _VALUE = r"\{[^}]*\}|'[^']*'|\[[^]]*\]|[\w.+-]*\w|"
 # An argument with its value, or a name that can only be an argument. Paths and quotes are spared.
@@ -100,10 +91,7 @@ def in_flags(message: object, flags: Collection[str]) -> str:
         words = re.sub(r"[]['{},]|^True$", "", value.replace(": ", "="))
         return f"--{name.replace('_', '-')} {words}".strip()
 
-    text = _PYTHON_ONLY.sub("", str(message))
-    for idiom, wording in _IDIOMS.items():
-        text = re.sub(rf"(?<![^\s(]){re.escape(idiom)}(?!\w)", wording, text)
-    return _ARGUMENT.sub(as_flag, text)
+    return _ARGUMENT.sub(as_flag, str(message))
 
 
 @contextmanager

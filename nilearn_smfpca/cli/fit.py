@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca import plotting
+from nilearn_smfpca._checks import collected, warn
 from nilearn_smfpca.analysis.associations import factors_of
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, bootstrap_components
 from nilearn_smfpca.analysis.regions import region_table
@@ -22,6 +23,7 @@ from nilearn_smfpca.cli.common import (
 )
 from nilearn_smfpca.cli.noise import check_noise
 from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.adjusting import covariates_of
 from nilearn_smfpca.fitting.base import adopt, fit_of
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
@@ -68,10 +70,11 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
     inputs = Inputs.read(options)
     columns_of(inputs.cohort, options.adjust, "--adjust")
     removed = covariates_of(inputs.cohort, options.adjust, options.adjust_scale)
-    Coding.learn(removed, lambda text: None)
+    with collected():  # the fit will raise its warnings
+        Coding.learn(removed)
     check_tests(inputs, options, list(removed))
     if inputs.folder is not None and (left_out := exclusions_of(inputs.folder)):
-        logger.warn(f"{left_out} The reasons are in {LEFT_OUT}, beside the maps.")
+        warn(f"{left_out} The reasons are in {LEFT_OUT}, beside the maps.")
     model, atlas = _model(inputs, options), one_or_pair(options.atlas, "atlas")
     if atlas is not None:
         region_values(read_atlas(atlas, options.labels), None, as_geometry(model.mesh))
@@ -95,7 +98,7 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
             covariate = columns_of(inputs.cohort, [first], "--test")[first]
         noise = check_noise(model, inputs)
         for caution in noise.cautions(fit_of(model).names):
-            logger.warn(caution)
+            warn(caution, InferenceWarning)
         study = Study(
             model,
             inputs.covariates,

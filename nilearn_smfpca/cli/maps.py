@@ -2,10 +2,9 @@
 
 import argparse
 import os
-import warnings
 from pathlib import Path
 
-from nilearn_smfpca._checks import check_positive
+from nilearn_smfpca._checks import check_positive, warn
 from nilearn_smfpca.cli.common import Logger, add_region_arguments, add_shared_arguments
 from nilearn_smfpca.connectivity.bids import derivatives_root, spaces_in
 from nilearn_smfpca.connectivity.confounds import STRATEGIES
@@ -127,10 +126,9 @@ def _space(root: Path, task: str) -> str:
     volumes = sorted(each for each in present if each.startswith(_ADULT_MNI))
     space = next((each for each in (*_SPACES, *volumes) if each in present), _SPACES[-1])
     if space in volumes:
-        warnings.warn(
+        warn(
             f"There is no run on fsaverage5 or fsLR, so the {space} volumes are projected onto the "
-            "surface. That is coarser than surface registration.",
-            stacklevel=2,
+            "surface. That is coarser than surface registration."
         )
     return space
 
@@ -158,5 +156,5 @@ def _covariates(options: argparse.Namespace, root: Path) -> Covariates | None:
     try:
         return Covariates.read(Path(path), options.session_column or column, options.by_session)
     except ValueError as error:
-        warnings.warn(f"The covariates are not brought up to date: {error}", stacklevel=2)
+        warn(f"The covariates are not brought up to date: {error}")
         return None

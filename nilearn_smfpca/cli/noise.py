@@ -1,16 +1,16 @@
 """Make every check of the noise that a cohort allows. None of them may stop the study."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca.analysis.noise import Noise, between_visits, quality_effects, quality_of
 from nilearn_smfpca.analysis.reliability import score_reliability
 from nilearn_smfpca.cli.cohort import Inputs
 from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.inputs.images import read_maps
 
 
@@ -31,7 +31,7 @@ def _tried(what: str, check: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return check(*arguments)
     except (ValueError, OSError) as error:
-        warnings.warn(f"{what} was not checked: {error}", stacklevel=2)
+        warn(f"{what} was not checked: {error}", InferenceWarning)
         return None
 
 
@@ -46,10 +46,7 @@ def _between_halves(model: SMFPCA, inputs: Inputs) -> pd.DataFrame:
     if not halves:
         raise ValueError(f"the maps have no halves. {cause}")
     if lacking := [name for name in inputs.cohort.index if name not in halves]:
-        warnings.warn(
-            f"The check of scan noise leaves out {listed(lacking)}, for lack of halves. {cause}",
-            stacklevel=2,
-        )
+        warn(f"The check of scan noise leaves out {listed(lacking)}, for lack of halves. {cause}")
     both = pd.DataFrame.from_dict(halves, "index")
     first, second = (inputs.covariates.loc[both.index].assign(map=both[each]) for each in both)
     return score_reliability(model, first, second, whole=inputs.cohort)

@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from nilearn.interfaces import fmriprep
 
+from nilearn_smfpca._checks import warn
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.connectivity.correlation import has_signal
 from nilearn_smfpca.formats.matrices import read_matrix
@@ -44,7 +45,6 @@ def load_confounds(
     confounds: Any,
     n_frames: int,
     kept: IntArray | None = None,
-    warn: Callable[[str], None] = warnings.warn,
 ) -> FloatArray:
     """Return (n_frames, n_confounds) values, finite where kept, without idle columns."""
     if confounds is None:

@@ -1,7 +1,6 @@
 """Turn an fMRIPrep or XCP-D derivatives folder into runs."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, PathLike
 from nilearn_smfpca.connectivity.bids import (
     Scan,
@@ -110,9 +109,9 @@ def runs_from_fmriprep(
         raise ValueError(f"No usable run was found in {root}.{reasons}")
     if reasons:
         gone = ", ".join(each.name for each in everything if not each.runs) or "none"
-        warnings.warn(f"Subjects left out: {gone}. What could not be used:{reasons}", stacklevel=2)
+        warn(f"Subjects left out: {gone}. What could not be used:{reasons}")
     for doubt in doubts_about(everything, wanted):
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     return list(usable), [each.runs for each in usable.values()]
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -18,7 +17,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_memory
 
-from nilearn_smfpca._checks import about, check_choice, check_positive, listed
+from nilearn_smfpca._checks import about, check_choice, check_positive, listed, warn
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.connectivity.cleaning import Cleaning
 from nilearn_smfpca.connectivity.runs import Run, RunsLike, displacement_of, runs_by_subject
@@ -361,7 +360,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
                 notes += warned
                 bar.update()
         if notes:
-            warnings.warn(listed(notes, "\n"), stacklevel=3)
+            warn(listed(notes, "\n"))
         return outcomes
 
     def _finished(self, correlations: ArrayLike) -> FloatArray:

@@ -3,7 +3,6 @@
 import difflib
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
@@ -13,7 +12,7 @@ import numpy as np
 from nibabel import cifti2
 from nibabel.affines import apply_affine
 
-from nilearn_smfpca._checks import check_choice, check_positive
+from nilearn_smfpca._checks import check_choice, check_positive, in_python
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.connectivity.volumes import is_paired, on_side, region_on_side, voxels_within
 from nilearn_smfpca.fem.geodesic import geodesic_disc
@@ -169,9 +168,10 @@ def _check_has_voxels(run: Maps) -> None:
     if not run.voxels:
         raise ValueError(
             f"The seed is subcortical, but {run.name} holds no voxels of CIFTI's structures. Give "
-            "the run as its CIFTI file or, for a volume, give the seed as a volume too. In "
-            "Python, a SurfaceImage has only the cortex, but Run(..., seed_series=...) "
-            "takes any series."
+            "the run as its CIFTI file or, for a volume, give the seed as a volume too."
+            + in_python(
+                " A SurfaceImage has only the cortex, but Run(seed_series=...) takes any series."
+            )
         )
 
 
@@ -248,9 +248,8 @@ def _around(
         refusal = (
             f"The seed {tuple(point.tolist())} is far from the {surface}: {distances.min():.3g} "
             f"mesh units away, where the tolerance is {limit:.3g}. Check that it is in the mesh's "
-            "space. A subcortical seed needs runs with voxels there, as volumes and CIFTI have. In "
-            "Python, you can also raise max_distance, or give Run(..., seed_series=...)."
-        )
+            "space. A subcortical seed needs runs with voxels there, as volumes and CIFTI have."
+        ) + in_python(" You can also raise max_distance, or give Run(..., seed_series=...).")
         if distances.min() > _DEEPEST * np.ptp(geometry.joined.coords):
             raise ValueError(refusal)
         disc = np.zeros_like(disc)
@@ -343,7 +342,7 @@ def _from_volume_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geome
 def _from_region(region: Region, source: Maps, geometry: Geometry) -> Seed:
     if not region.inside.any():
         raise ValueError(f"The seed is empty: it has no voxel of {source.name}. Check its side.")
-    check_space(source, geometry, warnings.warn)
+    check_space(source, geometry)
     volume = Volume(region.inside, region.affine)
     sampler = Sampler.of(volume, geometry, for_labels=True)
     inside = region.inside.ravel(order="F")[sampler.voxels]

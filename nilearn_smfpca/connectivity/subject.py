@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nilearn_smfpca._checks import about
+from nilearn_smfpca._checks import about, collected, warn
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES, Cleaner, Cleaning
@@ -59,7 +59,7 @@ class Job:
 class CleanedRun:
     """A run's vertices, seeds and confounds, and the frames that are kept."""
 
-    def __init__(self, job: Job, run: Run, warn: Callable[[str], None]) -> None:
+    def __init__(self, job: Job, run: Run) -> None:
         self._n_vertices = job.geometry.n_vertices
         maps = read_maps(run.img)
         if maps.volume is None:
@@ -70,13 +70,13 @@ class CleanedRun:
         if table is not None:
             steady = steady_frames(per_frame(table, "The confounds", n_frames)[1], self.kept)
             self.kept = self.kept if steady is None else steady
-        self._confounds = load_confounds(table, n_frames, self.kept, warn)
+        self._confounds = load_confounds(table, n_frames, self.kept)
         self._displacement = displacement_of(replace(run, confounds=table))
 
         self._cleaning = _NO_CLEANING if run.denoised else job.cleaning
         if self._cleaning != job.cleaning:
             warn("It is denoised already, so it is not detrended or filtered again.")
-        self.t_r = _repetition_time(run, maps, warn if self._cleaning.filters else lambda _: None)
+        self.t_r = _repetition_time(run, maps, self._cleaning.filters)
         self._cleaner = Cleaner(self._cleaning, self._confounds, self.kept, self.t_r)
         if self._cleaner.freedom < _FEW_DEGREES_OF_FREEDOM:
             warn(
@@ -90,9 +90,7 @@ class CleanedRun:
         if maps.volume is not None:
             wanted = {name: seed.voxels_of(maps.volume) for name, seed in job.seeds.items() if seed}
             found = {name: each for name, each in wanted.items() if each is not None}
-            sampled = sample_run(
-                maps, job.geometry, list(found.values()), job.mask, self.kept, warn
-            )
+            sampled = sample_run(maps, job.geometry, list(found.values()), job.mask, self.kept)
             maps, voxels = sampled.maps, dict(zip(found, sampled.members, strict=True))
             self._pieces = _pieces(maps.parts)
 
@@ -104,7 +102,7 @@ class CleanedRun:
                 elif name in voxels:
                     self._seeds[name] = _mean_series(voxels[name], self.kept)
                 else:
-                    members = _members(seed, maps, self._pieces, warn)
+                    members = _members(seed, maps, self._pieces)
                     self._seeds[name] = _mean_series(members, self.kept)
 
     def motion(self, frames: IntArray) -> FloatArray:
@@ -161,7 +159,6 @@ def _members(
     seed: Seed | None,
     run: Maps,
     pieces: list[tuple[AnyArray, IntArray]],
-    warn: Callable[[str], None],
 ) -> FloatArray:
     """Return the series of a seed's vertices, and of its voxels in a CIFTI file."""
     if seed is None:
@@ -189,11 +186,13 @@ def _mean_series(members: AnyArray, kept: IntArray) -> FloatArray:
         return members[valid].mean(axis=0, dtype=float)
 
 
-def _repetition_time(run: Run, maps: Maps, warn: Callable[[str], None]) -> float | None:
+def _repetition_time(run: Run, maps: Maps, is_needed: bool) -> float | None:
     """Take the user's word, or else the sidecar's, or else the header's."""
     if run.t_r is not None:
         return run.t_r
     stated, header = sidecar_t_r(run.img), maps.t_r
+    if not is_needed:
+        return stated or header
     if stated is None and header == _PLACEHOLDER_T_R:
         warn(
             "The filter uses the header's repetition time of 1 s, which is also what programs "
@@ -277,8 +276,11 @@ def seed_maps(job: Job, runs: list[Run], key: object, name: str) -> Outcome:
             if index in empty and len(empty) < len(runs):
                 notes[index].append("It is left out, as censoring leaves no frames to correlate.")
                 continue
-            with about(_run_name(name, index, runs)):
-                yield index, CleanedRun(job, run, notes[index].append)
+            with about(_run_name(name, index, runs)), collected() as caught:
+                series = CleanedRun(job, run)
+            notes[index] += map(str, caught)
+            yield index, series
+            del series
 
     # Where the halves part is known only once all runs are open. Otherwise one is held at a time.
     everything: Iterable[tuple[int, CleanedRun]] = opened()

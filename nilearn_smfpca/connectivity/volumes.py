@@ -67,12 +67,11 @@ def sample_run(
     seeds: list[IntArray],
     mask: Region | None,
     kept: IntArray,
-    warn: Callable[[str], None],
 ) -> SampledRun:
     """Read a run once, and keep only the voxels of the cortex and of the seeds."""
     volume = run.volume
     assert volume is not None
-    check_space(run, geometry, warn)
+    check_space(run, geometry)
     sampler, path = Sampler.of(volume, geometry), brain_mask_of(Path(run.name))
     brain = None if path is None else brain_in(read_maps_file(path))
     wanted = np.concatenate([sampler.voxels, *seeds])
@@ -89,7 +88,7 @@ def sample_run(
     members = [values[:, a:b][:, valid[a:b]].T for a, b in itertools.pairwise(ends)]
 
     valid = valid[: ends[0]]
-    check_coverage(run, sampler.weights @ valid == 0, warn)
+    check_coverage(run, sampler.weights @ valid == 0)
     if mask is not None:
         valid &= mask.holds(sampler.centres)
     used = np.flatnonzero(valid)

@@ -78,8 +78,8 @@ class Replication:
         smallest = int(np.median([min(map(len, split)) for split in self._splits]))
         if smallest < 3:
             raise ValueError(
-                f"n_components='auto' needs two halves of at least 3 subjects, but there are "
-                f"{len(families)} subjects in {families.max() + 1} groups. Give a count."
+                "Choosing the number of components needs two halves of at least 3 subjects, but "
+                f"there are {len(families)} subjects in {families.max() + 1} groups. Give a count."
             )
         self._splits = [split for split in self._splits if min(map(len, split)) >= smallest]
         self.limit = min(smallest - 1, _MOST_TRIED)

@@ -1,16 +1,22 @@
 """What a fit learns of the covariates, and how that is taken out of any maps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from nilearn_smfpca._checks import warn
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca.core.dataset import Columns, Samples
 from nilearn_smfpca.core.harmonization import Spread, level_sizes, typical_level
 from nilearn_smfpca.formats.tables import find_heading
-from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of, is_numeric
+from nilearn_smfpca.inputs.covariates import (
+    Coding,
+    as_names,
+    columns_of,
+    how_to_make_labels,
+    is_numeric,
+)
 
 # A level is named if its SD or its values differ by such a factor, and by so many standard errors.
 _FAR_SPREAD, _FAR_SIZE, _BEYOND_CHANCE = 1.35, 5.0, 3.5
@@ -60,7 +66,7 @@ def covariates_of(
     if np.any(column.dropna() % 1) or column.nunique() > len(column) / 3:
         raise ValueError(
             f"adjust_scale needs a column of labels, such as the site, but {adjust_scale!r} has "
-            f"{column.nunique()} different numbers. If they are codes, use .astype('category')."
+            f"{column.nunique()} different numbers. If they are codes, {how_to_make_labels()}."
         )
     return table.astype({find_heading(adjust_scale, names): "category"})
 
@@ -70,7 +76,6 @@ def compare_levels(
     residuals: Samples,
     coding: Coding,
     table: pd.DataFrame,
-    warn: Callable[[str], None],
 ) -> None:
     """Name the levels whose spread, or whose given values, are far from the typical level's."""
     for name, labels in coding.levels.items():

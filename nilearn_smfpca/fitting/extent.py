@@ -1,10 +1,10 @@
 """Where on the mesh the training maps lie, and whether they seem to."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nilearn_smfpca._checks import warn
 from nilearn_smfpca._typing import AnyArray, BoolArray, IntArray
 from nilearn_smfpca.inputs.cohort import Cohort, Domain
 from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry, standard_mesh_hint
@@ -53,7 +53,6 @@ class Extent:
         cohort: Cohort,
         domain: Domain,
         given_mask: MaskLike | None,
-        warn: Callable[[str], None],
     ) -> "Extent":
         """Match the mask to the cohort, and check the maps against the mesh."""
         geometry, mask = cohort.geometry, read_mask(given_mask)
@@ -67,14 +66,12 @@ class Extent:
         rim = np.zeros_like(inside)
         if cohort.points is None:
             edges = _edges(geometry, columns)
-            rim[columns] = _rim(np.asarray(cohort.values), edges, inside[columns], warn)
-            check_order(replace(cohort, geometry=geometry), inside & ~rim, columns, warn)
+            rim[columns] = _rim(np.asarray(cohort.values), edges, inside[columns])
+            check_order(replace(cohort, geometry=geometry), inside & ~rim, columns)
         return cls(geometry, inside, columns, mask is not None, domain.mesh_from_images, rim)
 
 
-def _rim(
-    values: AnyArray, edges: IntArray, inside: BoolArray, warn: Callable[[str], None]
-) -> BoolArray:
+def _rim(values: AnyArray, edges: IntArray, inside: BoolArray) -> BoolArray:
     rim, code = variable_wall_border(values, edges)
     if count := np.sum(rim & inside):
         warn(
@@ -89,9 +86,7 @@ def _edges(geometry: Geometry, columns: BoolArray) -> IntArray:
     return geometry.joined.restrict(columns).faces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
 
 
-def check_order(
-    cohort: Cohort, inside: BoolArray, columns: BoolArray, warn: Callable[[str], None]
-) -> None:
+def check_order(cohort: Cohort, inside: BoolArray, columns: BoolArray) -> None:
     """Warn if the maps seem to be numbered otherwise than the mesh."""
     geometry, values = cohort.geometry, np.asarray(cohort.values)
     edges = _edges(geometry, columns)

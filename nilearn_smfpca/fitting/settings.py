@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, KFold, check_cv
 from sklearn.utils import check_random_state
 
-from nilearn_smfpca._checks import SubjectError, check_choice, check_positive
+from nilearn_smfpca._checks import SubjectError, check_choice, check_positive, in_python
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Accuracy
 from nilearn_smfpca.core.criteria import Folds
@@ -121,9 +121,10 @@ def _folds(cv: Any, included: BoolArray, y: Any, groups: Any) -> Folds:
             raise ValueError(f"cv must be at least 2 folds, or a splitter; got {cv}.")
         if count < cv:
             raise ValueError(
-                f"cv={cv} folds need at least {cv} {'samples' if groups is None else 'groups'}, "
-                f"but there are {count}. Fix the smoothing with fwhm=. In Python, you can "
-                "lower cv, or use selection='gcv'."
+                f"{cv}-fold cross-validation needs at least {cv} "
+                f"{'samples' if groups is None else 'groups'}, but there are {count}. Fix the "
+                "smoothing with fwhm=."
+                + in_python(" You can also lower cv, or use selection='gcv'.")
             )
         cv = KFold(cv) if groups is None else GroupKFold(cv)
     splits = list(check_cv(cv).split(rows[:, None], y, groups))

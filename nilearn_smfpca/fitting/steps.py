@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from nilearn_smfpca._checks import component_name
+from nilearn_smfpca._checks import collected, component_name
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.decompose import Component, Decomposition, Settings, decompose
 from nilearn_smfpca.core.imputation import describe
 from nilearn_smfpca.core.shrinkage import MOST_SUBJECTS, Hemispheres, shrink
 from nilearn_smfpca.core.solving.budget import resources
+from nilearn_smfpca.exceptions import InputWarning, OutlierWarning
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.fitting.adjusting import adjusted_columns, covariates_of
 from nilearn_smfpca.fitting.base import SMFPCABase
@@ -45,8 +46,8 @@ def fit_cohort(
     covariates = None
     if adjusted_columns(given.adjust, given.adjust_scale):
         covariates = covariates_of(cohort.covariates, given.adjust, given.adjust_scale)
-    doubts: list[str] = []
-    extent, log = Extent.of(cohort, domain, given.mask, doubts.append), _logger(given.verbose)
+    with collected() as doubts:
+        extent, log = Extent.of(cohort, domain, given.mask), _logger(given.verbose)
     with threads(count_threads(given.n_jobs)):
         reasons = find_outliers(
             cohort, extent.geometry, extent.columns, extent.inside & ~extent.rim, covariates
@@ -76,8 +77,8 @@ def fit_cohort(
         )
         scores[~included], errors[~included] = rest.scores, rest.residuals
     if any(reasons) and given.outliers != "ignore":
-        notes.insert(0, UserWarning(warning_about(cohort, reasons, excludes)))
-    notes[:0] = map(UserWarning, doubts)
+        notes.insert(0, OutlierWarning(warning_about(cohort, reasons, excludes)))
+    notes[:0] = doubts
     absent = [] if cohort.covariates is None else cohort.covariates.attrs.get(ABSENT, [])
     subjects = Subjects(
         cohort.ids, reasons, included, errors, groups is not None, list(absent), groups=groups
@@ -106,11 +107,10 @@ def _fit_some(
             f"{component.n_iter} iterations"
         )
 
-    notes: list[Warning] = []
     cohort = cohort.only(included)
-    with cohort.naming_subjects():
+    with cohort.naming_subjects(), collected() as notes:
         with threads(count_threads(given.n_jobs)):
-            training = set_up(cohort, extent, given, lambda text: notes.append(UserWarning(text)))
+            training = set_up(cohort, extent, given)
         problem = training.problem
         if given.shrinkage and not problem.samples.on_vertices:
             raise ValueError(
@@ -143,7 +143,7 @@ def _shrunk(
         text = (
             f"Shrinkage is not applied: it needs triangles, and at most {MOST_SUBJECTS} subjects."
         )
-        notes.append(UserWarning(text))
+        notes.append(InputWarning(text))
         return plain, Bunch(mirror=0.0, stationary=0.0)
     sides = Hemispheres.of(list(training.layout.geometry.parts.values()), training.layout.used)
     result, choice = shrink(training.problem, regression, settings, plain, sides)

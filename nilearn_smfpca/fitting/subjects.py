@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import in_python, listed
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.covariates import is_numeric
@@ -78,7 +78,8 @@ def warning_about(cohort: Cohort, reasons: list[str], are_excluded: bool) -> str
     )
     if any("zeros" in reason for reason in reasons):
         advice += "; if 0 means not observed, set missing_values=0"
-    heading = f"{len(lines)} of {len(reasons)} subjects look odd (see subjects_). {advice}."
+    table = in_python("subjects_", "subjects.tsv")
+    heading = f"{len(lines)} of {len(reasons)} subjects look odd (see {table}). {advice}."
     return heading + "\n" + listed(lines, "\n", most=20)
 
 

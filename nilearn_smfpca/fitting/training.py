@@ -1,11 +1,11 @@
 """Learn from the training cohort which part of the surface is fitted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from nilearn_smfpca._checks import in_python, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.core.dataset import Columns, Samples, Values, keep_rows, selection
 from nilearn_smfpca.core.harmonization import (
@@ -49,22 +49,20 @@ class Training:
     mean: Mean | None = None  # if the adjustment removed it
 
 
-def set_up(
-    cohort: Cohort, extent: Extent, given: SMFPCABase, warn: Callable[[str], None]
-) -> Training:
+def set_up(cohort: Cohort, extent: Extent, given: SMFPCABase) -> Training:
     """Apply a masker's settings, regress out the covariates, and cut out what does not vary."""
-    _check_welded(extent.geometry, warn)
+    _check_welded(extent.geometry)
     values, preprocessing = _preprocessed(cohort, extent, given.mask)
     if not adjusted_columns(given.adjust, given.adjust_scale):
-        return _laid_out(values, np.zeros(1), cohort, extent, preprocessing, given, warn)
+        return _laid_out(values, np.zeros(1), cohort, extent, preprocessing, given)
 
     table = covariates_of(cohort.covariates, given.adjust, given.adjust_scale)
-    coding = Coding.learn(table, warn)
+    coding = Coding.learn(table)
     design, raw = coding.design(table), values if isinstance(values, np.ndarray) else None
     by_point: FloatArray = np.zeros((1, 1))
     if raw is not None:
         values, by_point = regress_by_point(raw, design)
-    training = _laid_out(values, by_point[0], cohort, extent, preprocessing, given, warn)
+    training = _laid_out(values, by_point[0], cohort, extent, preprocessing, given)
     problem, layout = training.problem, training.layout
     if raw is None:
         values, functions = regress_smoothly(problem.samples, design, problem.surface)
@@ -72,7 +70,7 @@ def set_up(
 
     scaling = None
     if given.adjust_scale is None:
-        compare_levels(raw, problem.samples, coding, table, warn)
+        compare_levels(raw, problem.samples, coding, table)
     else:
         column = str(find_heading(given.adjust_scale, table.columns))
         levels = coding.codes(table, column)
@@ -109,15 +107,14 @@ def _laid_out(
     extent: Extent,
     preprocessing: Preprocessing | None,
     given: SMFPCABase,
-    warn: Callable[[str], None],
 ) -> Training:
     columns, constants = Columns.of(values), np.zeros(len(extent.inside))
     if cohort.points is None:
-        layout, basis = _on_vertices(columns, extent, cohort.from_images, preprocessing, warn)
+        layout, basis = _on_vertices(columns, extent, cohort.from_images, preprocessing)
         constants[extent.columns] = (columns.mean + removed_mean) * columns.constant
         constants = (constants * extent.inside)[layout.features]
     else:
-        layout, basis = _at_points(columns, cohort, extent, given.max_distance, warn)
+        layout, basis = _at_points(columns, cohort, extent, given.max_distance)
     problem = Problem(Surface.of(layout.mesh), Samples(values, basis), columns)
     return Training(layout, problem, constants)
 
@@ -145,13 +142,12 @@ def _on_vertices(
     extent: Extent,
     from_images: bool,
     preprocessing: Preprocessing | None,
-    warn: Callable[[str], None],
 ) -> tuple[Layout, sparse.csr_array]:
     basis, inside = selection(extent.columns), extent.inside
     # Only an explicit mask can ask for vertices that nobody observes to be interpolated.
     unobserved = (columns.count == 0) & (not extent.has_mask)
     keep = inside & ~extent.rim & (basis.T @ ~(columns.constant | unobserved) > 0)
-    used = _observed_pieces(extent.geometry, inside, keep, basis[columns.count > 0], warn)
+    used = _observed_pieces(extent.geometry, inside, keep, basis[columns.count > 0])
     features = inside if from_images else extent.columns
     layout = Layout(extent.geometry, features, used, extent.mesh_from_images, preprocessing)
     return layout, basis[:, used]
@@ -162,12 +158,11 @@ def _at_points(
     cohort: Cohort,
     extent: Extent,
     max_distance: float | None,
-    warn: Callable[[str], None],
 ) -> tuple[Layout, sparse.csr_array]:
     geometry, are_shared = extent.geometry, not sparse.issparse(cohort.values)
     basis = project(cohort.points, geometry, max_distance, "locations" if are_shared else "points")
     basis = keep_rows(basis, ~columns.constant)
-    used = _observed_pieces(geometry, extent.inside, extent.inside, basis[columns.count > 0], warn)
+    used = _observed_pieces(geometry, extent.inside, extent.inside, basis[columns.count > 0])
     basis = restrict_basis(basis, used, geometry.cut(used))
     shared = (as_points(cohort.points, "locations"), basis) if are_shared else (None, None)
     return Layout(geometry, np.ones_like(used), used, False, Preprocessing(), *shared), basis
@@ -178,7 +173,6 @@ def _observed_pieces(
     inside: BoolArray,
     keep: BoolArray,
     seen: sparse.csr_array,
-    warn: Callable[[str], None],
 ) -> BoolArray:
     """Leave out pieces on which no row of ``seen`` lies. ``inside`` is the user's mask."""
     mesh = geometry.cut(keep)
@@ -206,15 +200,16 @@ def _observed_pieces(
     return used
 
 
-def _check_welded(geometry: Geometry, warn: Callable[[str], None]) -> None:
+def _check_welded(geometry: Geometry) -> None:
     """Nothing is smoothed across a seam, and a mesh that is all seams cannot be used."""
     if count := sum(mesh.n_seam_vertices for mesh in geometry.parts.values()):
         message = (
             f"The mesh has {count} duplicated vertices along open edges, so its triangles are not "
             "joined there (as in STL files), and nothing can be smoothed across. Merge them, in "
-            "the mesh and in the maps. In Python, np.unique(coordinates, axis=0, "
-            "return_index=True, return_inverse=True) gives the vertices to keep, and their new "
-            "numbers."
+            "the mesh and in the maps."
+        ) + in_python(
+            " np.unique(coordinates, axis=0, return_index=True, return_inverse=True) gives the "
+            "vertices to keep, and their new numbers."
         )
         if count > geometry.n_vertices / 2:
             raise ValueError(message)

@@ -11,7 +11,6 @@ import itertools
 import re
 import statistics
 import unicodedata
-import warnings
 import zlib
 from collections import Counter
 from collections.abc import Iterable
@@ -20,7 +19,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from nilearn_smfpca._checks import about, listed
+from nilearn_smfpca._checks import about, listed, warn
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats.numerals import readings
 
@@ -46,10 +45,9 @@ def read_table(path: PathLike, known: str = ID_COLUMN) -> pd.DataFrame:
             return _table(_sheet(sheet_rows(raw), known, path), known, path)
         text, is_guessed = decode(raw)
         if is_guessed:
-            warnings.warn(
+            warn(
                 f"{path} is not UTF-8, and was read as Windows-1252. If its letters come out "
-                "wrong, save it as UTF-8.",
-                stacklevel=3,
+                "wrong, save it as UTF-8."
             )
         return _table(text_rows(text), known, path)
 
@@ -70,10 +68,9 @@ def _sheet(sheets: dict[str, Rows], known: str, path: PathLike) -> Rows:
     candidates = headed or tables or list(sheets)
     chosen = max(candidates, key=lambda name: len(sheets[name]))
     if others := [repr(name) for name in candidates if name != chosen]:
-        warnings.warn(
+        warn(
             f"{path} has several tables. The sheet {chosen!r} was read, and not {listed(others)}. "
-            "To use another, save it as a file of its own.",
-            stacklevel=4,
+            "To use another, save it as a file of its own."
         )
     return sheets[chosen]
 
@@ -125,9 +122,7 @@ def _table(rows: Rows, known: str, path: PathLike) -> pd.DataFrame:
         header = ["", *header]  # R gives row names no heading
     line, cells = next(iter(body.items()))
     if header[0] and not cells[0] and not re.search(r"\d", "".join(cells)) and len(body) > 1:
-        warnings.warn(
-            f"{path}: line {line} is taken for a row of units, and skipped.", stacklevel=4
-        )
+        warn(f"{path}: line {line} is taken for a row of units, and skipped.")
         del body[line]
     for number, cells in body.items():
         if any(cells[len(header) :]):

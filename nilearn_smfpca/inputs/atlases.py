@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -10,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.formats.contents import UNLABELLED, Maps
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED, side_of_region
@@ -84,11 +83,10 @@ def _check_sides(atlas: Maps, values: FloatArray, sides: AnyArray) -> None:
             if not n_own or (side in stated.values() and count > _STRAY * n_own):
                 clashes.append(f"{names[key]} (on the {side})")
     if clashes:
-        warnings.warn(
+        warn(
             f"In {atlas.name}, these regions' names contradict the side of their vertices: "
             f"{listed(clashes, most=4)}. Are the hemispheres swapped, or numbered otherwise than "
-            "the names? Seeds and tables follow the vertices.",
-            stacklevel=4,
+            "the names? Seeds and tables follow the vertices."
         )
 
 

@@ -5,7 +5,6 @@ and its mesh, and here they are stacked.
 """
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -16,7 +15,7 @@ import pandas as pd
 from nilearn.surface import SurfaceImage
 from scipy import sparse
 
-from nilearn_smfpca._checks import SubjectError, about, listed
+from nilearn_smfpca._checks import SubjectError, about, collected, in_python, listed, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.formats.volumes import Region
@@ -227,7 +226,9 @@ def _from_images(
                 check_same_mesh(maps, geometry, with_coordinates=not domain.is_settled)
                 checked = maps.mesh
             from_volumes |= maps.volume is not None
-            values = on_geometry(projected(maps, geometry, validity, doubts.append), geometry)
+            with collected() as caught:
+                values = on_geometry(projected(maps, geometry, validity), geometry)
+            doubts += map(str, caught)
             if len(subjects) == 1:
                 stack = values.T
                 break
@@ -235,7 +236,7 @@ def _from_images(
                 raise ValueError(
                     f"{maps.name} holds {values.shape[1]} maps, but each subject needs one. Give "
                     "stacked subjects as one file for all, and turn time series into seed maps "
-                    "first. In Python, that is done by RSFCMapper."
+                    f"first, with {in_python('RSFCMapper', 'smfpca maps')}."
                 )
         dtype = np.result_type(values.dtype, stack.dtype if index else np.float32)
         if not index:
@@ -243,7 +244,7 @@ def _from_images(
         stack = stack.astype(dtype, copy=False)
         stack[index] = values[:, 0]
     if doubts:
-        warnings.warn(listed(list(dict.fromkeys(doubts)), "\n", most=3), stacklevel=6)
+        warn(listed(list(dict.fromkeys(doubts)), "\n", most=3))
     return Cohort(stack, geometry, None, from_images=True, from_volumes=from_volumes)
 
 

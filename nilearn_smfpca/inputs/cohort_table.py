@@ -4,7 +4,6 @@ import glob
 import os
 import re
 import string
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import joined, listed
+from nilearn_smfpca._checks import joined, listed, warn
 from nilearn_smfpca._typing import AnyArray, PathLike
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading, read_table
@@ -117,11 +116,11 @@ def find_cohort(
     if stacked is None:
         check_files(found)
     if gone := list(rows.index[~has_files]):
-        warnings.warn(f"Left out for lack of a file: {listed(gone, most=50)}.", stacklevel=3)
+        warn(f"Left out for lack of a file: {listed(gone, most=50)}.")
     covariates = rows[has_files].drop(columns=[id_name, *DATA_COLUMNS], errors="ignore")
     if is_file:
         labels = [str(find_heading(name, rows.columns)) for name in labels]
-        covariates = typed(covariates, Path(table).expanduser(), warnings.warn, labels)
+        covariates = typed(covariates, Path(table).expanduser(), labels)
     if rows.index.name == VISIT and ID_COLUMN not in covariates:
         covariates.insert(0, ID_COLUMN, rows.loc[has_files, id_name].map(as_text))
     if "runs" not in found:
@@ -145,10 +144,9 @@ def _unstacked(found: pd.DataFrame) -> pd.DataFrame | None:
                 "was stacked from or, for a file per subject, put the id's field in the pattern."
             )
         columns[name] = pd.Series(maps, found.index, dtype=object)
-    warnings.warn(
+    warn(
         f"The {len(found)} maps stacked in {joined(files[0] for files in found.iloc[0])} are "
-        "assumed to be in the order of the table's rows. Nothing in the file can confirm that.",
-        stacklevel=4,
+        "assumed to be in the order of the table's rows. Nothing in the file can confirm that."
     )
     return pd.DataFrame(columns)
 
@@ -186,10 +184,9 @@ def in_order_of(values: pd.Series, index: pd.Index, ids: pd.Index | None, what: 
         return values
     if values.index.equals(pd.RangeIndex(len(index))) and stated_ids(values) is None:
         if ids is not None and not values.index.equals(index):
-            warnings.warn(
+            warn(
                 f"{what} has no ids, so it is matched by position. Index it by the subjects' ids "
-                "or, if it is in their order, give it as an array.",
-                stacklevel=4,
+                "or, if it is in their order, give it as an array."
             )
         if ids is not None or set(index) != set(values.index):
             return values

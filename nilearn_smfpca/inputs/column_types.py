@@ -4,14 +4,14 @@ import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import collected, listed, warn
 from nilearn_smfpca.formats.numerals import MISSING, ambiguous, decimal_mark, readings
 from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.ids import as_text
@@ -24,8 +24,6 @@ _LABEL_LIKE = re.compile(r"0\d+|\d+[eE]\d+|\d{16,}")  # 007, the well 2E4, and l
 _MISSING_CODE = re.compile(r"-?(9+[5-9](\.9+)?|8{2,}|7{2,}|6{3,})|-\d|-1000*|9")
 _COMMON = 0.2  # of the subjects: too many to be missing by chance
 
-Warn = Callable[[str], None]
-
 
 @dataclass(frozen=True)
 class _Habits:
@@ -35,9 +33,7 @@ class _Habits:
     missing: set[str]
 
 
-def typed(
-    cells: pd.DataFrame, path: Path, warn: Warn, labels: Collection[str] = ()
-) -> pd.DataFrame:
+def typed(cells: pd.DataFrame, path: Path, labels: Collection[str] = ()) -> pd.DataFrame:
     """Type the text of a file's columns. Those in ``labels``, or with BIDS Levels, are labels."""
     declared = _declared_levels(path, cells.columns)
     numeric = [column for _, column in cells.items() if _is_numbers(column)]
@@ -45,18 +41,15 @@ def typed(
     habits = _Habits(decimal_mark(written), {cell.lower() for cell in written} & MISSING - {""})
     columns = {}
     for name, column in cells.items():
-
-        def tell(text: str, name: object = name) -> None:
-            warn(f"{path}, column {name!r}: {text}")
-
         levels = declared.get(name, [])
-        if name in labels or _are_described(column, levels):
-            columns[name] = _declared_labels(column, levels, habits, tell)
-        elif _is_numbers(column) and (numbers := _numbers(column, habits, tell)) is not None:
-            is_measured = numbers.nunique() > MOST_LABELS
-            columns[name] = without_codes(numbers, tell) if is_measured else numbers
-        else:
-            columns[name] = _labels(column, levels, habits, tell)
+        with collected(f"{path}, column {name!r}: "):
+            if name in labels or _are_described(column, levels):
+                columns[name] = _declared_labels(column, levels, habits)
+            elif _is_numbers(column) and (numbers := _numbers(column, habits)) is not None:
+                is_measured = numbers.nunique() > MOST_LABELS
+                columns[name] = without_codes(numbers) if is_measured else numbers
+            else:
+                columns[name] = _labels(column, levels, habits)
     return pd.DataFrame(columns, cells.index)
 
 
@@ -81,7 +74,7 @@ def missing_codes(numbers: pd.Series) -> tuple[list[float], list[float]]:
     return sure, possible
 
 
-def without_codes(numbers: pd.Series, warn: Warn) -> pd.Series:
+def without_codes(numbers: pd.Series) -> pd.Series:
     """Mark as missing what is surely a code for that."""
     if not (codes := missing_codes(numbers)[0]):
         return numbers
@@ -101,7 +94,7 @@ def spelling_key(label: str) -> str:
     return re.sub(r"(?<=[^\W\d])\.$", "", "".join(text.split()))
 
 
-def usual_spellings(labels: Iterable[str], warn: Warn) -> dict[str, str]:
+def usual_spellings(labels: Iterable[str]) -> dict[str, str]:
     """Map each label to the commonest of those that differ from it only by case or spaces."""
     counts, by_key = Counter(labels), dict[str, list[str]]()
     for label, _ in counts.most_common():
@@ -133,7 +126,7 @@ def _is_numbers(column: pd.Series) -> bool:
     return all(readings(cell) and not _LABEL_LIKE.fullmatch(cell) for cell in values)
 
 
-def _numbers(column: pd.Series, habits: _Habits, warn: Warn) -> pd.Series | None:
+def _numbers(column: pd.Series, habits: _Habits) -> pd.Series | None:
     """Read a column of numbers, or return None if its commas leave that in doubt."""
     found = {cell: readings(cell) for cell in column}
     own, commas = decimal_mark(column), column[column.str.contains(",")]
@@ -156,17 +149,17 @@ def _numbers(column: pd.Series, habits: _Habits, warn: Warn) -> pd.Series | None
         re.sub(r"^\d+", "1", cell) for cell in found if len(found) <= MOST_LABELS
     }:
         warn("it is read as numbers, so .1 and .10 are the same. If they are labels, add a letter.")
-    _tell_of_gaps(column, numbers.isna() & ~column.str.lower().isin(MISSING), warn)
+    _tell_of_gaps(column, numbers.isna() & ~column.str.lower().isin(MISSING))
     is_whole = bool(np.all(np.isfinite(numbers)) and np.all(numbers % 1 == 0))
     has_decimals = column.str.contains(r"[.,]\d{1,2}$").any()
     is_plain = is_whole and not has_decimals and numbers.abs().max() < 2**53
     return numbers.astype(int) if is_plain else numbers
 
 
-def _labels(column: pd.Series, levels: list[str], habits: _Habits, warn: Warn) -> pd.Series:
+def _labels(column: pd.Series, levels: list[str], habits: _Habits) -> pd.Series:
     is_gap = column.str.lower().isin(_NEVER_A_VALUE)
     is_placeholder = column.isin(["?", "??", "."]) & ~column.isin(levels)
-    _tell_of_gaps(column, is_placeholder, warn)
+    _tell_of_gaps(column, is_placeholder)
     is_doubtful = column.str.lower().isin(MISSING) & ~is_gap & ~column.isin(levels)
     are_initials = column[~is_doubtful & ~is_gap].str.fullmatch("[A-Z]{2,4}").any()
     for word in column[is_doubtful].unique():
@@ -181,14 +174,12 @@ def _labels(column: pd.Series, levels: list[str], habits: _Habits, warn: Warn) -
     labels = column.mask(is_gap | is_placeholder)
     if set(labels.dropna()) <= set(levels):
         return labels
-    return labels.map(usual_spellings(labels.dropna(), warn)).astype(object)
+    return labels.map(usual_spellings(labels.dropna())).astype(object)
 
 
-def _declared_labels(
-    column: pd.Series, levels: list[str], habits: _Habits, warn: Warn
-) -> pd.Series:
+def _declared_labels(column: pd.Series, levels: list[str], habits: _Habits) -> pd.Series:
     """Keep codes as numbers, in a categorical column."""
-    labels = _labels(column, levels, habits, warn)
+    labels = _labels(column, levels, habits)
     known = labels.dropna()
     if levels and (unlisted := sorted(set(known[~known.map(_as_code).isin(levels)]))):
         warn(f"{listed(unlisted)} is not among the sidecar's Levels, and becomes a level too.")
@@ -201,7 +192,7 @@ def _as_code(cell: str) -> str:
     return re.sub(r"^(-?\d+)\.0+$", r"\1", cell)
 
 
-def _tell_of_gaps(column: pd.Series, is_gap: pd.Series, warn: Warn) -> None:
+def _tell_of_gaps(column: pd.Series, is_gap: pd.Series) -> None:
     if is_gap.any():
         warn(
             f"{listed(list(map(repr, column[is_gap].unique())))} is taken to mean missing, for "

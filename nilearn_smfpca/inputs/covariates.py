@@ -1,14 +1,13 @@
 """Turn columns of a cohort table into a design matrix."""
 
 import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import collected, in_python, listed, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.formats.numerals import readings
 from nilearn_smfpca.formats.tables import find_heading, plain
@@ -34,9 +33,9 @@ class Coding:
     means: FloatArray
 
     @classmethod
-    def learn(cls, table: pd.DataFrame, warn: Callable[[str], None]) -> "Coding":
+    def learn(cls, table: pd.DataFrame) -> "Coding":
         """Code every column, and refuse those that cannot be told apart."""
-        levels = {name: _levels(table[name], warn) for name in table}
+        levels = {name: _levels(table[name]) for name in table}
         blocks = {name: _coded(table[name], levels[name]) for name in table}
         design = np.empty((len(table), 0))
         for position, (name, block) in enumerate(blocks.items()):
@@ -86,7 +85,7 @@ class Coding:
                 continue
             _check_complete(table[name])
             unseen = _as_text(table[name])[self.codes(table, name) < 0].tolist()
-            added = sorted(set(usual_spellings(unseen, warnings.warn).values()))
+            added = sorted(set(usual_spellings(unseen).values()))
             levels[name] = [*known, *added]
             is_new += [level in added for level in [*known[1:], *added]]
         means = np.zeros(len(is_new))
@@ -132,19 +131,19 @@ def is_numeric(column: pd.Series) -> bool:
     return column.infer_objects().dtype.kind in "iuf"
 
 
-def _levels(column: pd.Series, warn: Callable[[str], None]) -> list[str] | None:
+def _levels(column: pd.Series) -> list[str] | None:
     _check_complete(column)
     name = column.name
     if is_numeric(column):
-        _check_numbers(column, warn)
+        _check_numbers(column)
         return None
     text = _as_text(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [each for each in _as_text(pd.Series(column.cat.categories)) if each in text]
     else:
-        _check_labels(column, warn)
-        usual = usual_spellings(text.tolist(), lambda message: warn(f"In {name!r}, {message}"))
-        levels = sorted(set(usual.values()))
+        _check_labels(column)
+        with collected(f"In {name!r}, "):
+            levels = sorted(set(usual_spellings(text.tolist()).values()))
     text = _as_levels(column, levels)
     if alone := [each for each in levels if np.sum(text == each) == 1]:
         warn(
@@ -154,7 +153,7 @@ def _levels(column: pd.Series, warn: Callable[[str], None]) -> list[str] | None:
     return [str(each) for each in levels]
 
 
-def _check_numbers(column: pd.Series, warn: Callable[[str], None]) -> None:
+def _check_numbers(column: pd.Series) -> None:
     """Look for codes: of missing values among the numbers, or of sites in their place."""
     name, values = column.name, np.unique(column.to_numpy(float))
     sure, possible = missing_codes(column)
@@ -166,7 +165,7 @@ def _check_numbers(column: pd.Series, warn: Callable[[str], None]) -> None:
         if sure:
             raise ValueError(
                 f"{message} If that means missing, fill it in or take them out of the table. If "
-                "the numbers are labels, use .astype('category')."
+                f"the numbers are labels, {how_to_make_labels()}."
             )
         warn(f"{message} It is used as a number. If it means missing, leave those cells empty.")
     is_few = len(values) <= min(MOST_LABELS, len(column) / 4)
@@ -176,11 +175,12 @@ def _check_numbers(column: pd.Series, warn: Callable[[str], None]) -> None:
     if is_whole and len(values) > 2 and (is_few or is_numbering or is_named):
         warn(
             f"{name!r} has {len(values)} whole values, and is taken as a number. If they are "
-            "codes, use .astype('category'); if not, .astype(float) confirms it."
+            f"codes, {how_to_make_labels()}; if not, "
+            f"{in_python('.astype(float)', 'a decimal point, as in 3.0,')} confirms it."
         )
 
 
-def _check_labels(column: pd.Series, warn: Callable[[str], None]) -> None:
+def _check_labels(column: pd.Series) -> None:
     """Look for numbers that a few words have turned into text."""
     text = _as_text(column)
     is_number = np.array(["." in readings(each) for each in text])
@@ -188,7 +188,7 @@ def _check_labels(column: pd.Series, warn: Callable[[str], None]) -> None:
         return
     words = listed([repr(each) for each in dict.fromkeys(text[~is_number].tolist())], most=4)
     message = f"{column.name!r} is mostly numbers, but subject {column.index[~is_number][0]} has "
-    way_out = "Correct it, or use .astype('category') for labels."
+    way_out = f"Correct it, or {how_to_make_labels()} for labels."
     if column.nunique() > MOST_LABELS:
         raise ValueError(f"{message}{words}. {way_out}")
     warn(f"{message}{words}, so it is taken as {column.nunique()} labels. {way_out}")
@@ -207,8 +207,10 @@ def _coded(column: pd.Series, levels: list[str] | None) -> FloatArray:
         raise ValueError(
             f"Subject {column.index[unseen][0]} has {column.name}={str(text[unseen][0])!r}, a "
             f"level that was not seen in fit ({listed(levels)}), so its effect is unknown. Learn "
-            "it from these subjects with adapt_model. In Python, you can also fit on subjects of "
-            "every level, and stratify any folds by it."
+            f"it from these subjects with {in_python('adapt_model', '--adapt')}."
+            + in_python(
+                " You can also fit on subjects of every level, and stratify any folds by it."
+            )
         )
     return (text[:, None] == np.array(levels[1:], dtype=str)).astype(float)
 
@@ -233,3 +235,8 @@ def _as_levels(column: pd.Series, levels: list[str]) -> AnyArray:
         for each in _as_text(column)
     ]
     return np.array(text, dtype=str)
+
+
+def how_to_make_labels() -> str:
+    """Say how to declare that a column's numbers are codes."""
+    return in_python("use .astype('category')", "name the column in --categorical")

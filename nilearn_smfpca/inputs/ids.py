@@ -1,7 +1,6 @@
 """Let the rows of a table meet their subjects."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import AnyArray, IntArray
 from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading
 
@@ -118,10 +117,9 @@ def subject_of_rows(table: Any, index: pd.Index, ids: pd.Index | None, what: str
             return locate(own, index)
     if ids is None and len(table) == len(index) and (numbers_rows(own) or is_sorted(own)):
         if (theirs is not None and people_of(table) is None) or not own.is_monotonic_increasing:
-            warnings.warn(
+            warn(
                 f"The subjects had no ids in the fit, so {what} is matched by position, not by its "
-                "index or ids. To be sure of the order, fit on a table with the same ids.",
-                stacklevel=4,
+                "index or ids. To be sure of the order, fit on a table with the same ids."
             )
         return np.arange(len(index))
     shown = listed(list(own if theirs is None else theirs), most=3)

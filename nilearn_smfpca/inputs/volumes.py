@@ -1,7 +1,5 @@
 """Project volumes onto a mesh, and look for signs that they are in another space."""
 
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -10,6 +8,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import sparse
 
+from nilearn_smfpca._checks import warn
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.fem.cache import CACHE, fingerprint
 from nilearn_smfpca.formats.contents import Maps, Volume
@@ -113,7 +112,6 @@ def projected(
     maps: Maps,
     geometry: Geometry,
     validity: Validity | None = None,
-    warn: Callable[[str], None] = warnings.warn,
     as_labels: bool = False,
 ) -> Maps:
     """Sample a volume at the vertices. Anything else is returned as it is."""
@@ -123,18 +121,18 @@ def projected(
     sampler = Sampler.of(volume, geometry, as_labels)
     key = sampler, id(validity.brain), str(validity.missing_code)
     if (values := volume.projections.get(key)) is None:
-        check_space(maps, geometry, warn)
+        check_space(maps, geometry)
         if as_labels:
             own = (each[sampler.voxels] for each in maps_in(volume))
             values = np.transpose([sampler.commonest(each, np.isfinite(each)) for each in own])
             # An atlas may be cropped to a nucleus, so only a grid far from the brain is suspect.
-            check_coverage(maps, np.array([not sampler.weights.nnz]), warn)
+            check_coverage(maps, np.array([not sampler.weights.nnz]))
         else:
             values = _interpolated(volume, sampler, validity)
             is_outside = np.isnan(values)
             if validity.brain is not None:  # what the user has masked out is not lacking
                 is_outside = is_outside[sampler.weights @ validity.on(sampler) > 0]
-            check_coverage(maps, is_outside, warn)
+            check_coverage(maps, is_outside)
         if maps.index is not None:
             volume.projections[key] = values
     if maps.index is not None:
@@ -170,7 +168,7 @@ def _interpolated(volume: Volume, sampler: Sampler, validity: Validity) -> AnyAr
     return values.T
 
 
-def check_space(maps: Maps, geometry: Geometry, warn: Callable[[str], None]) -> None:
+def check_space(maps: Maps, geometry: Geometry) -> None:
     """Refuse a subject's own space on a template, and pass on any doubt of the header's."""
     entities = entities_of(Path(maps.name))
     space = entities.get("space", "")
@@ -186,7 +184,7 @@ def check_space(maps: Maps, geometry: Geometry, warn: Callable[[str], None]) -> 
         warn(f"{maps.name} {maps.volume.doubt}. {_advice(maps)} Check that its left is the mesh's.")
 
 
-def check_coverage(maps: Maps, is_outside: BoolArray, warn: Callable[[str], None]) -> None:
+def check_coverage(maps: Maps, is_outside: BoolArray) -> None:
     """Warn if many vertices have no voxel with data."""
     if (share := is_outside.mean() if is_outside.size else 1.0) > _MOST_OUTSIDE:
         warn(f"{share:.0%} of the cortex falls outside the data of {maps.name}. {_advice(maps)}")

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from nilearn.surface import InMemoryMesh
 
-from nilearn_smfpca._checks import check_choice
+from nilearn_smfpca._checks import check_choice, warn
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.inputs import MapLike, MeshLike
@@ -59,7 +58,7 @@ def display_parts(
                 if depth is None and template != FSLR:
                     depth = np.asarray(read_maps(template_file(template, "sulc", side)).parts[side])
             except OSError as error:
-                warnings.warn(f"Drawing on the model's own surface. {error}", stacklevel=4)
+                warn(f"Drawing on the model's own surface. {error}")
         if given is not None:
             if side not in given.parts or given.parts[side].n_vertices != mesh.n_vertices:
                 raise ValueError(f"surf_mesh needs a {side} part of {mesh.n_vertices} vertices.")

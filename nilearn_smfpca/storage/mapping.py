@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from nilearn_smfpca._checks import listed
+from nilearn_smfpca._checks import as_command, listed, warn
 from nilearn_smfpca.connectivity.fmriprep import Found, doubts_about
 from nilearn_smfpca.connectivity.mapper import RSFCMapper
 from nilearn_smfpca.connectivity.subject import AMOUNTS
@@ -92,7 +92,7 @@ def map_subjects(
     is_denoised = all(run.denoised for each in found for run in each.runs)
     mapper = folder.recipe.mapper(detrend=not is_denoised).fit()
     for doubt in doubts_about(found, folder.recipe.wanted):
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
 
     with drafted(folder.path, "tables") as draft:
         if not (is_other := _is_other(folder, overwrite)):
@@ -146,7 +146,7 @@ def _find(folder: MapsFolder, root: Path, subject: str, tally: Tally) -> Iterato
             continue
         tally.left_out[each.name] = [("run", reason) for reason in each.left_out]
         for reason in each.left_out:
-            warnings.warn(f"A run of {each.name} is left out: {reason}.", stacklevel=2)
+            warn(f"A run of {each.name} is left out: {reason}.")
         yield each
 
 
@@ -167,7 +167,7 @@ def _map(
         outcomes = Parallel(n_jobs, return_as="generator")(jobs)
         for each, (is_new, failure) in zip(found, outcomes, strict=True):
             if isinstance(failure, TooShortError):
-                warnings.warn(f"{each.name} is left out: {failure}.", stacklevel=2)
+                warn(f"{each.name} is left out: {failure}.")
                 tally.too_short.append(each.name)
                 tally.left_out[each.name].append(("subject", str(failure)))
             elif failure:
@@ -175,7 +175,7 @@ def _map(
             else:
                 (tally.mapped if is_new else tally.up_to_date).append(each.name)
                 for note in (folder.record(each.name) or {}).get("warnings", []):
-                    warnings.warn(note, stacklevel=2)
+                    warn(note)
             bar.update()
 
 
@@ -183,7 +183,7 @@ def _one(
     folder: MapsFolder, mapper: RSFCMapper, found: Found, sources: list[str]
 ) -> tuple[bool, str | TooShortError]:
     """Tell whether a map had to be made, and why it could not be."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, as_command():
         warnings.simplefilter("always", UserWarning)
         try:
             if is_new := not folder.is_up_to_date(found):
@@ -210,7 +210,7 @@ def _withdraw(folder: MapsFolder, root: Path, subjects: list[str], tally: Tally)
         elif name in tally.left_out:
             continue
         elif person in subjects or (is_everyone and not folder.has_sources(record)):
-            warnings.warn(f"{name} is taken out of the table, as {_GONE}.", stacklevel=2)
+            warn(f"{name} is taken out of the table, as {_GONE}.")
             tally.left_out[name] = [("subject", _GONE)]
             folder.withdraw(name)
 
@@ -239,7 +239,7 @@ class Covariates:
         prefixed = pd.Index(["sub-" + each.removeprefix("sub-") for each in rows.index])
         refuse_repeats(prefixed)
         ours = [id_column, ID_COLUMN, *DATA_COLUMNS, *([SESSION_COLUMN] if by_session else [])]
-        table = typed(rows.drop(columns=ours, errors="ignore"), path, warnings.warn)
+        table = typed(rows.drop(columns=ours, errors="ignore"), path)
         return cls(path.absolute(), session_column, table.astype(object))
 
     def rows_of(self, names: Collection[str]) -> np.ndarray:
@@ -268,7 +268,7 @@ def update_tables(
         own = table.index.where(table.index.isin(earlier.index), table[ID_COLUMN])
         table = table.join(earlier.reindex(own).set_axis(table.index))
         if gone := list(earlier.index.difference([*own, *left_out, *table[ID_COLUMN]])):
-            warnings.warn(f"Taken out of the table, as {_NO_MAP}: {listed(gone)}.", stacklevel=2)
+            warn(f"Taken out of the table, as {_NO_MAP}: {listed(gone)}.")
             left_out = left_out | {name: [("subject", _NO_MAP)] for name in gone}
         notes = _earlier_notes(folder.path / LEFT_OUT, left_out, covariates is not None)
         notes += [(name, *note) for name, own in left_out.items() for note in own]
@@ -333,8 +333,8 @@ def _merge(
     people = split_visits(covariates.table.index)[ID_COLUMN]
     idle = [name for name, person in people.items() if canonical(person) not in known]
     if bare := list(table.index[rows < 0]):
-        warnings.warn(f"{source} has no row for {listed(bare)}. Check its ids.", stacklevel=2)
+        warn(f"{source} has no row for {listed(bare)}. Check its ids.")
     if idle:
-        warnings.warn(f"These ids in {source} match no subject: {listed(idle)}.", stacklevel=2)
+        warn(f"These ids in {source} match no subject: {listed(idle)}.")
     notes = [(name, _NO_COVARIATES, f"{source} has no row for it") for name in bare]
     return notes + [(name, _NO_SUBJECT, f"this id in {source} matches no subject") for name in idle]

@@ -4,7 +4,6 @@ The format uses the names of the record's fields, so renaming one, or changing i
 needs a new format version with a migration from each older one.
 """
 
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import Bunch
 
+from nilearn_smfpca._checks import warn
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.core.components import Model
 from nilearn_smfpca.core.harmonization import Spread
@@ -135,10 +135,9 @@ def _encode_parameters(model: SMFPCA, layout: Layout, encode: Encoder) -> dict[s
         try:
             encoded[name] = encode(value)
         except TypeError as error:
-            warnings.warn(
+            warn(
                 f"{error} The loaded model will transform identically, but its {name} will be "
-                "the default, so set it again before refitting.",
-                stacklevel=3,
+                "the default, so set it again before refitting."
             )
     return encoded
 

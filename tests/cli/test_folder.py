@@ -127,7 +127,7 @@ def test_a_stacked_file(brain, tmp_path, kind):
             "Set --outliers exclude; or --missing-values 0.",
         ),
         ("Choose with filters={'den': '91k'}.", "Choose with --filter den=91k."),
-        ("Give t_r. In Python, use Run(..., a=1). See subjects_.", "Give --t-r. See subjects.tsv."),
+        ("Give t_r. See subjects.tsv.", "Give --t-r. See subjects.tsv."),
         ("Give mesh={'left': ..., 'right': ...}, as mesh=.", "Give --mesh LEFT RIGHT, as --mesh."),
         ("/a/t_r/b, 't_r' and t_r.tsv have site='c'", "/a/t_r/b, 't_r' and t_r.tsv have site 'c'"),
     ],

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from nilearn_smfpca._checks import in_python
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.fem.cache import CACHE
 from nilearn_smfpca.runtime import memory
@@ -31,9 +32,11 @@ def resources(
         source = "is available" if max_memory is None else "is allowed by max_memory"
         raise MemoryError(
             f"This fit needs about {least / _GB:.2g} GB of memory, but {limit / _GB:.2g} GB "
-            f"{source}. Fit one hemisphere at a time, or fix the smoothing with fwhm=. In Python, "
-            "you can also fit on a coarser mesh with SMFPCA(mesh=coarse_mesh, "
-            "locations=fine_coordinates), or set a higher max_memory."
+            f"{source}. Fit one hemisphere at a time, or fix the smoothing with fwhm=."
+            + in_python(
+                " You can also fit on a coarser mesh with SMFPCA(mesh=coarse_mesh, "
+                "locations=fine_coordinates), or set a higher max_memory."
+            )
         )
     if max_memory is None:
         limit = min(limit, max(_COMFORTABLE_BYTES, least + per_thread))
