@@ -6,12 +6,13 @@ Functions, point values and score vectors are all rows: (m, n_vertices),
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.dataset import Columns, Samples, Values, row_blocks
+from nilearn_smfpca.fem.smoother import Solves
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _TILE_ROWS, _TILE_COLUMNS = 256, 2048
@@ -45,6 +46,10 @@ class Data(ABC):
         """Spread point values over the vertices: Psi' z."""
         return values if self._is_identity else (self._transposed @ values.T).T
 
+    def smoothing(self, smoother: Solves) -> Callable[[FloatArray], FloatArray]:
+        """Return the paper's S as a function, from point values to point values."""
+        return lambda values: self.evaluate(smoother.solve(self.load(values)))
+
     @abstractmethod
     def dot(self, values: FloatArray) -> FloatArray:
         """Return X z, summing over each sample's observed points."""
@@ -66,7 +71,7 @@ class Data(ABC):
         """Subtract the outer product of two vectors from the observed entries."""
 
     @abstractmethod
-    def rows(self, rows: IntArray) -> FloatArray:
+    def rows(self, rows: slice | IntArray) -> FloatArray:
         """Return some samples as they were before any deflation, with 0 where not observed."""
 
     @abstractmethod
@@ -142,7 +147,7 @@ class CompleteData(Data):
         removed *= self._used
         return removed
 
-    def rows(self, rows: IntArray) -> FloatArray:
+    def rows(self, rows: slice | IntArray) -> FloatArray:
         return self._tile(rows, slice(None), centre=True) * self._used
 
     def blocks(self) -> Iterator[tuple[Values, Values]]:
@@ -180,7 +185,7 @@ class IncompleteData(Data):
             else:
                 self._values = (self._values - part).tocsr()
 
-    def rows(self, rows: IntArray) -> FloatArray:
+    def rows(self, rows: slice | IntArray) -> FloatArray:
         values = Samples(self._samples.values[rows], self.basis).centred(self._mean)[0]
         return values if isinstance(values, np.ndarray) else values.toarray()
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca.core.gram import smoothed_gram
 from nilearn_smfpca.core.operators import Data
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
@@ -115,20 +116,14 @@ class Replication:
         """Return X S X', and the L2 inner products of the smoothed maps S X'."""
         smoother, surface = self._regression.smoother(alpha), self._regression.surface
         smoothed = np.empty((len(self._rows), surface.mesh.n_vertices))
-        blocks = slices(len(self._rows), _ROWS_AT_ONCE)
 
         def loads(block: slice) -> FloatArray:
             return self._data.load(self._data.rows(self._rows[block]))
 
-        def smooth(block: slice) -> None:
-            smoothed[block] = smoother.solve(loads(block))
-
-        def products(block: slice) -> FloatArray:
-            return np.stack([loads(block), surface.integrate(smoothed[block])]) @ smoothed.T
-
-        parallel_map(smooth, blocks)
-        fits, inner = np.concatenate(parallel_map(products, blocks), axis=1)
-        return fits, inner
+        fits = smoothed_gram(smoother.solve, loads, len(smoothed), smoothed)
+        blocks = slices(len(smoothed), _ROWS_AT_ONCE)
+        inner = parallel_map(lambda rows: surface.integrate(smoothed[rows]) @ smoothed.T, blocks)
+        return fits, np.vstack(inner)
 
     def _cosines(self, fits: FloatArray, inner: FloatArray, split: list[IntArray]) -> FloatArray:
         """Return the cosines between orthonormal bases of the halves' components."""

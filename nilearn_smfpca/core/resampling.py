@@ -12,14 +12,13 @@ import numpy as np
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.decompose import Settings, decompose
+from nilearn_smfpca.core.gram import smoothed_gram
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Smoother, product_shares
-from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _MAX_GRAM_SAMPLES = 5000  # 200 MB per matrix
-_ROWS_AT_ONCE = 32
 _MOST_STEPS, _MOST_RESTARTS, _STEPS_BETWEEN_CHECKS = 64, 50, 4
 _TOLERANCE = 1e-10
 
@@ -107,21 +106,11 @@ class _SharedSolves:
             key = alpha if weights is None else (alpha, index)
             if key not in known:
                 smoother = regression.smoother(alpha, weights)
-                known[key] = _Operator(
-                    smoother, alpha if weights is None else None, self._gram(smoother)
+                gram = smoothed_gram(
+                    self._data.smoothing(smoother), self._data.rows, problem.n_samples
                 )
+                known[key] = _Operator(smoother, alpha if weights is None else None, gram)
             self._operators.append(known[key])
-
-    def _smooth(self, smoother: Smoother, values: FloatArray) -> FloatArray:
-        return self._data.evaluate(smoother.solve(self._data.load(values)))
-
-    def _gram(self, smoother: Smoother) -> FloatArray:
-        data, everyone = self._data, np.arange(self._data.n_samples)
-
-        def block(rows: slice) -> FloatArray:
-            return data.dot(self._smooth(smoother, data.rows(everyone[rows])))
-
-        return np.vstack(parallel_map(block, slices(len(everyone), _ROWS_AT_ONCE)))
 
     def __call__(self, counts: IntArray) -> list[Refit]:
         data, sizes, roots = self._data, counts.sum(axis=1), np.sqrt(counts)
@@ -171,7 +160,7 @@ class _SharedSolves:
         """Return a later operator's products for the last function removed, given its load's."""
         last, shares = removed[:, -1], product_shares(later.alpha, operator.alpha)
         if shares is None:
-            smoothed = self._smooth(later.smoother, last)
+            smoothed = self._data.smoothing(later.smoother)(last)
             dots = _dots(removed, smoothed)
             return [self._data.dot(smoothed), dots[:, :-1], dots[:, -1]]
         found = [shares[0] * a - shares[1] * b for a, b in zip(theirs, ours, strict=True)]

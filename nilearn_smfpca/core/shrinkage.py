@@ -20,19 +20,19 @@ from scipy.spatial import KDTree
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.core.criteria import Folds
 from nilearn_smfpca.core.decompose import Decomposition, Settings, decompose
+from nilearn_smfpca.core.gram import smoothed_gram
 from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.search import Curve
 from nilearn_smfpca.core.solving.subspace import Basis
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
-from nilearn_smfpca.runtime.threads import parallel_map, slices
+from nilearn_smfpca.runtime.threads import parallel_map
 
 MOST_SUBJECTS = 600  # the eigenproblems grow with the cube of their number
 _MIRROR = (0.0, 0.25, 0.5, 0.9)  # at 1, a one-sided pattern would tie with its mirror image
 _STATIONARY = (0.0, 0.1, 0.3, 1.0, 3.0)
 _MARGIN = 0.5  # in standard errors: with few subjects, smaller gains are mostly chance
-_ROWS_AT_ONCE = 32
 _LEAST_LEFT = 0.01  # of the variance: errors of this size keep four digits in single precision
 # Lengths are shares of the square root of one side's area.
 _MOST_ASYMMETRY, _SD_WIDTH, _MODE_WIDTH = 0.03, 0.15, 0.6
@@ -65,7 +65,6 @@ def shrink(
     if not choice.mirror and not choice.stationary:
         return plain, choice
 
-    within = _Restricted(rows.span(choice))
     fixed = replace(
         settings,
         n_components=count,
@@ -73,21 +72,11 @@ def shrink(
         alphas=np.array([choice.alpha]),
         mean_alpha=mean_alpha,
     )
-    result = decompose(problem, regression, replace(fixed, smoother=within))
+    result = decompose(problem, regression, replace(fixed, smoother=rows.span(choice)))
     components = result.components
     if settings.alphas is None:
         components = [replace(each, curve=curve) for each in components]
     return replace(result, components=components, reproducibility=plain.reproducibility), choice
-
-
-@dataclass(frozen=True)
-class _Restricted:
-    """The smoother among the functions of an A-orthonormal basis."""
-
-    functions: FloatArray
-
-    def solve(self, loads: FloatArray) -> FloatArray:
-        return loads @ self.functions.T @ self.functions
 
 
 class _Rows:
@@ -112,23 +101,15 @@ class _Rows:
         self._rounded = self._rows.astype(np.float32) if has_noise else self._rows
         self._grams: dict[float, FloatArray] = {}
 
-    def _smoothed(self, rows: FloatArray, alpha: float) -> FloatArray:
-        smoother, smoothed = self._regression.smoother(alpha), np.empty_like(rows)
-        if rows.dtype == np.float32:
-            smoother = smoother.in_single_precision()
-
-        def smooth(block: slice) -> None:
-            smoothed[block] = smoother.solve(rows[block])
-
-        parallel_map(smooth, slices(len(rows), _ROWS_AT_ONCE))
-        return smoothed
-
     def _grams_at(self, alpha: float) -> FloatArray:
         """Return Z S Z' and Z S S Z'."""
         if alpha not in self._grams:
-            smoothed = self._smoothed(self._rounded, alpha)
-            both = parallel_map(lambda each: smoothed @ each.T, [self._rounded, smoothed])
-            self._grams[alpha] = np.array(both, float)
+            smoother, rows = self._regression.smoother(alpha), self._rounded
+            if rows.dtype == np.float32:
+                smoother = smoother.in_single_precision()
+            smoothed = np.empty_like(rows)
+            fits = smoothed_gram(smoother.solve, rows.__getitem__, len(rows), smoothed)
+            self._grams[alpha] = np.array([fits, smoothed @ smoothed.T], float)
         return self._grams[alpha]
 
     def _mixtures(self, fits: FloatArray, choice: Choice, train: BoolArray) -> FloatArray:
@@ -168,11 +149,12 @@ class _Rows:
         found = parallel_map(errors, zip(folds.train, folds.test, strict=True))
         return np.concatenate(found) * self._unit**2 / self._rows.shape[1]
 
-    def span(self, choice: Choice) -> FloatArray:
+    def span(self, choice: Choice) -> Basis:
         """Return A-orthonormal functions, from all the subjects."""
-        fits = self._smoothed(self._rows, choice.alpha) @ self._rows.T
+        smoother = self._regression.smoother(choice.alpha)
+        fits = smoothed_gram(smoother.solve, self._rows.__getitem__, len(self._rows))
         loads = self._mixtures(fits, choice, np.ones(self._n, dtype=bool)) @ self._rows
-        return Basis.from_loads(self._regression.smoother(choice.alpha), loads).functions
+        return Basis.from_loads(smoother, loads)
 
 
 def _candidates(plain: Decomposition, settings: Settings) -> tuple[list[float], float]:

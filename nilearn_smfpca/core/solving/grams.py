@@ -8,13 +8,12 @@ it saves about two fifths of a fit of ten components. Solving in single precisio
 about a fifth.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Candidate
+from nilearn_smfpca.core.gram import smoothed_gram
 from nilearn_smfpca.core.operators import CompleteData
 from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Regression, product_shares
@@ -31,12 +30,6 @@ def grams_pay(n_samples: int, n_searches: int) -> bool:
     return n_searches > 0 and n_samples <= min(80 + 40 * n_searches, _MOST_SAMPLES)
 
 
-@dataclass(frozen=True)
-class _Pair:
-    fits: FloatArray  # K
-    energies: FloatArray  # H
-
-
 class Grams:
     """K and H for each alpha that has been tried, kept up to date as components are removed."""
 
@@ -44,7 +37,7 @@ class Grams:
         self._data, self._regression = data, regression
         self._is_single = data.n_samples * data.basis.shape[0] > _LARGE
         self._squares = 0.0  # of the data, when the first pair was built
-        self._pairs: dict[float, _Pair] = {}
+        self._pairs: dict[float, FloatArray] = {}  # K and H, stacked
 
     def __contains__(self, alpha: float) -> bool:
         return alpha in self._pairs
@@ -73,81 +66,65 @@ class Grams:
     def trial(self, alpha: float, train: BoolArray) -> Candidate:
         """Fit each training set. The functions themselves are never formed."""
         self.prepare([alpha])
-        pair = self._pairs[alpha]
+        fits, squares = self._pairs[alpha]
         scores = np.zeros(train.shape)
         for own, rows in zip(scores, train, strict=True):
-            own[rows] = _top(pair.fits[rows][:, rows], 1)[0]
-        projections, energies = scores @ pair.fits, row_dots(scores @ pair.energies, scores)
+            own[rows] = _top(fits[rows][:, rows], 1)[0]
+        projections, energies = scores @ fits, row_dots(scores @ squares, scores)
         penalties = np.maximum(row_dots(projections, scores) - energies, 0)
         energies = np.broadcast_to(energies[:, None], projections.shape)
         return Candidate(np.empty((len(train), 0)), penalties, projections, energies, 1, True)
 
     def leading(self, alpha: float, count: int) -> FloatArray:
         """Return the first few scores of all samples, to start the exact solution from."""
-        return _top(self._pairs[alpha].fits, count)
+        return _top(self._pairs[alpha][0], count)
 
     def deflate(self, scores: FloatArray, values: FloatArray, beta: float | None) -> None:
         """Follow X - u v', before the data do. ``beta`` is any alpha for which v = S X'u."""
         length = np.linalg.norm(scores) or 1.0
         u, v = scores / length, values * length
 
-        def changes(alpha: float) -> tuple[FloatArray, FloatArray, float, float]:
+        def changes(alpha: float) -> tuple[FloatArray, FloatArray]:
             shares = product_shares(alpha, beta)
             if beta is None or beta not in self._pairs or shares is None:
                 return self._by_solving(alpha, v)
-            own, other, (ours, theirs) = self._pairs[alpha], self._pairs[beta], shares
-            fit = ours * own.fits @ u - theirs * other.fits @ u
-            energy = ours * own.energies @ u - theirs * fit
-            own_fit = ours * u @ fit - theirs * u @ other.energies @ u
-            return fit, energy, own_fit, ours * u @ energy - theirs * own_fit
-
-        def updated(alpha: float) -> _Pair:
-            pair, (fit, energy, own_fit, own_energy) = self._pairs[alpha], changes(alpha)
-            return _Pair(
-                _less(pair.fits, u, fit, own_fit), _less(pair.energies, u, energy, own_energy)
+            own, other, (ours, theirs) = self._pairs[alpha] @ u, self._pairs[beta] @ u, shares
+            fit = ours * own[0] - theirs * other[0]
+            energy = ours * own[1] - theirs * fit
+            own_fit = ours * u @ fit - theirs * u @ other[1]
+            return np.array([fit, energy]), np.array(
+                [own_fit, ours * u @ energy - theirs * own_fit]
             )
 
-        self._pairs = dict(zip(self._pairs, parallel_map(updated, self._pairs), strict=True))
+        updated = parallel_map(
+            lambda each: _less(self._pairs[each], u, *changes(each)), self._pairs
+        )
+        self._pairs = dict(zip(self._pairs, updated, strict=True))
 
     def project(self, scores: FloatArray) -> None:
         """Follow X - u u'X."""
         u = scores / (np.linalg.norm(scores) or 1.0)
         for alpha, pair in self._pairs.items():
-            both = (
-                _less(each, u, each @ u, float(u @ each @ u)) for each in (pair.fits, pair.energies)
-            )
-            self._pairs[alpha] = _Pair(*both)
+            self._pairs[alpha] = _less(pair, u, pair @ u, pair @ u @ u)
 
-    def _by_solving(
-        self, alpha: float, v: FloatArray
-    ) -> tuple[FloatArray, FloatArray, float, float]:
-        """Return X S v, X S B S v, v'S v and v'S B S v."""
-        data, smoother = self._data, self._regression.smoother(alpha)
-        once = data.evaluate(smoother.solve(data.load(v[None])))
-        twice = data.evaluate(smoother.solve(data.load(once)))
-        fit, energy = data.dot(np.vstack([once, twice]))
-        return fit, energy, float(once[0] @ v), float(once[0] @ once[0])
+    def _by_solving(self, alpha: float, v: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return (X S v, X S B S v) and (v'S v, v'S B S v)."""
+        smooth = self._data.smoothing(self._regression.smoother(alpha))
+        once = smooth(v[None])
+        return self._data.dot(np.vstack([once, smooth(once)])), np.array([v, once[0]]) @ once[0]
 
-    def _build(self, alpha: float, left: FloatArray) -> _Pair:
-        data, smoother = self._data, self._regression.smoother(alpha)
+    def _build(self, alpha: float, left: FloatArray) -> FloatArray:
+        smoother, smoothed = self._regression.smoother(alpha), np.empty_like(left)
         if left.dtype == np.float32:
             smoother = smoother.in_single_precision()
-        smoothed = np.empty_like(left)
-
-        def smooth(rows: slice) -> None:
-            smoothed[rows] = data.evaluate(smoother.solve(data.load(left[rows])))
-
-        parallel_map(smooth, slices(len(left), _ROWS_AT_ONCE))
-        fits, energies = (
-            self._data.unit**2 * (smoothed @ each.T).astype(float) for each in (left, smoothed)
-        )
-        return _Pair((fits + fits.T) / 2, energies)
+        fits = smoothed_gram(self._data.smoothing(smoother), left.__getitem__, len(left), smoothed)
+        return self._data.unit**2 * np.array([(fits + fits.T) / 2, smoothed @ smoothed.T], float)
 
 
-def _less(gram: FloatArray, u: FloatArray, cross: FloatArray, own: float) -> FloatArray:
-    """Return the Gram matrix of X - u v', given that of X, of X with v, and of v."""
-    half = np.outer(u, cross - own / 2 * u)
-    return gram - half - half.T
+def _less(grams: FloatArray, u: FloatArray, cross: FloatArray, own: FloatArray) -> FloatArray:
+    """Return Gram matrices of X - u v', given those of X, of X with v, and of v."""
+    half = u[:, None] * (cross - own[:, None] / 2 * u)[:, None]
+    return grams - half - half.transpose(0, 2, 1)
 
 
 def _top(gram: FloatArray, count: int) -> FloatArray:

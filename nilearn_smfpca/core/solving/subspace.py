@@ -34,6 +34,10 @@ class Basis:
         """Start from the solutions for some right-hand sides."""
         return cls(smoother.solve(loads), loads).orthonormal().orthonormal()
 
+    def solve(self, loads: FloatArray) -> FloatArray:
+        """Apply the smoother, restricted to the span of these functions."""
+        return loads @ self.functions.T @ self.functions
+
     def mix(self, coefficients: FloatArray) -> Basis:
         """Take linear combinations."""
         return Basis(coefficients @ self.functions, coefficients @ self.loads)
