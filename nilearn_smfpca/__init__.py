@@ -13,7 +13,7 @@ from nilearn_smfpca.connectivity.fmriprep import runs_from_fmriprep
 from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.fem.cache import cache_info, clear_cache
-from nilearn_smfpca.fitting.grid import alpha_grid
+from nilearn_smfpca.fitting.params import alpha_grid
 from nilearn_smfpca.inputs.cohort_table import load_cohort
 from nilearn_smfpca.inputs.images import load_surface_image
 from nilearn_smfpca.inputs.points import PointSamples

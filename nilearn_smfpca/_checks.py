@@ -87,8 +87,8 @@ def counted(count: int, noun: str) -> str:
 
 def joined(items: Iterable[object]) -> str:
     """Write "a, b and c"."""
-    *first, last = map(str, items)
-    return f"{', '.join(first)} and {last}" if first else last
+    words = list(map(str, items))
+    return " and ".join([", ".join(words[:-1]), words[-1]] if words[1:] else words)
 
 
 @contextmanager

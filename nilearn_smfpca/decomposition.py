@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,34 +13,46 @@ from nilearn.maskers import SurfaceMasker
 from nilearn.reporting import HTMLReport
 from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
-from sklearn.utils import Tags, check_array
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils import Bunch, Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nilearn_smfpca._checks import listed, warn
-from nilearn_smfpca._typing import AnyArray, FloatArray
-from nilearn_smfpca.analysis.bootstrap import BootstrapResult
-from nilearn_smfpca.analysis.noise import Noise
+from nilearn_smfpca._typing import AnyArray, FloatArray, RandomLike
 from nilearn_smfpca.core.components import Scored
-from nilearn_smfpca.fitting.base import SMFPCABase, adopt, cohort_of, fit_of
-from nilearn_smfpca.fitting.extent import domain_of
-from nilearn_smfpca.fitting.layout import Layout
-from nilearn_smfpca.fitting.rebuilding import impute, reconstruct
-from nilearn_smfpca.fitting.scoring import score_cohort
-from nilearn_smfpca.fitting.settings import check_parameters
-from nilearn_smfpca.fitting.steps import fit_cohort
-from nilearn_smfpca.inputs.cohort import CohortLike
-from nilearn_smfpca.inputs.groups import Groups
+from nilearn_smfpca.exceptions import OutlierWarning
+from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.masker import FittedMasker, MaskerSettings
+from nilearn_smfpca.fitting.outliers import shares_of
+from nilearn_smfpca.fitting.params import Params
+from nilearn_smfpca.fitting.preprocessing import spread
+from nilearn_smfpca.fitting.reconstruction import impute_points, impute_vertices, reconstruct
+from nilearn_smfpca.fitting.steps import fit_maps
+from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, as_matrix, read_cohort
+from nilearn_smfpca.inputs.geometry import MeshLike
+from nilearn_smfpca.inputs.masks import MaskLike
 from nilearn_smfpca.inputs.points import PointsLike, project
-from nilearn_smfpca.plotting.report import make_report
-from nilearn_smfpca.plotting.study import Study
+from nilearn_smfpca.inputs.volumes import Validity
 from nilearn_smfpca.runtime.threads import count_threads, threads
 
+if TYPE_CHECKING:
+    from nilearn_smfpca.analysis.bootstrap import BootstrapResult
 
-class SMFPCA(SMFPCABase):
+# These change no result, so they follow the estimator. All others stay as they were in the fit.
+_LIVE = ("max_distance", "max_memory", "n_jobs", "verbose")
+_FORMAT_1 = "This model was saved in format 1, which records too little for {}. Fit it again; {}."
+
+
+class SMFPCA(TransformerMixin, BaseEstimator):
     """Smooth principal components of maps on a surface (Lila, Aston and Sangalli, 2016).
 
     Each component f and its scores u minimise the squared error of ``X - u f'`` plus
     ``alpha * u'u`` times the integral of the squared Laplacian of f over the surface.
+
+    A fitted model keeps the parameters that it was fitted with. ``set_params`` takes effect at the
+    next ``fit``, except for ``max_distance``, ``max_memory``, ``n_jobs`` and ``verbose``.
 
     Parameters
     ----------
@@ -156,6 +170,57 @@ class SMFPCA(SMFPCABase):
     # With metadata routing, groups arrive without a call to set_fit_request.
     __metadata_request__fit = {"groups": True}  # noqa: RUF012
 
+    def __init__(
+        self,
+        n_components: int | float | str = 3,
+        *,
+        mesh: MeshLike | None = None,
+        mask: MaskLike | None = None,
+        locations: PointsLike | None = None,
+        adjust: str | Sequence[str] | None = None,
+        adjust_scale: str | None = None,
+        missing_values: float = np.nan,
+        outliers: str = "warn",
+        alpha: ArrayLike | None = None,
+        fwhm: ArrayLike | None = None,
+        selection: str = "kfold",
+        alphas: ArrayLike | None = None,
+        cv: int | BaseCrossValidator | Iterable[Any] = 5,
+        penalty: str = "uniform",
+        deflation: str = "subtract",
+        shrinkage: str | None = None,
+        tol: float = 1e-9,
+        max_iter: int = 500,
+        max_distance: float | None = None,
+        max_memory: float | None = None,
+        n_jobs: int | None = None,
+        random_state: RandomLike = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.mesh = mesh
+        self.mask = mask
+        self.locations = locations
+        self.adjust = adjust
+        self.adjust_scale = adjust_scale
+        self.missing_values = missing_values
+        self.outliers = outliers
+        self.alpha = alpha
+        self.fwhm = fwhm
+        self.selection = selection
+        self.alphas = alphas
+        self.cv = cv
+        self.penalty = penalty
+        self.deflation = deflation
+        self.shrinkage = shrinkage
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_distance = max_distance
+        self.max_memory = max_memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
     def fit(
         self, X: CohortLike, y: ArrayLike | None = None, groups: ArrayLike | None = None
     ) -> SMFPCA:
@@ -179,12 +244,11 @@ class SMFPCA(SMFPCABase):
         self : SMFPCA
             The fitted estimator.
         """
-        check_parameters(self)
         self.__dict__.pop("feature_names_in_", None)
-        domain = domain_of(self.mesh, self.mask, self.locations)
-        cohort = cohort_of(self, X, domain)
-        fit, notes = fit_cohort(cohort, domain, self, y, Groups.of(groups, X, len(cohort.ids)))
-        for note in notes:
+        fit = fit_maps(
+            X, Params(**self.get_params(deep=False)), partial(_checked, self, True), y, groups
+        )
+        for note in fit.warnings:
             warn(note)
         return adopt(self, fit)
 
@@ -224,9 +288,9 @@ class SMFPCA(SMFPCABase):
 
         Unlike ``inverse_transform(transform(X))`` this takes the sampling noise out of the mean,
         shrinks the scores only as far as the noise warrants, and keeps the effects of ``adjust``
-        and ``adjust_scale``.
+        and ``adjust_scale``. Like :meth:`impute`, it answers in the unit of X.
         """
-        return self._rebuild(reconstruct, X)
+        return self._estimate(cohort_of(self, X), reconstruct)
 
     def impute(self, X: CohortLike) -> FloatArray:
         """Return (n_samples, n_features) maps: the observed values as given, and the holes filled.
@@ -234,18 +298,26 @@ class SMFPCA(SMFPCABase):
         Each subject's own residual is continued into its holes. For points off the vertices the
         result is an estimate of the subject's whole map. Vertices that were cut out take ``mean_``.
         """
-        return self._rebuild(impute, X)
+        cohort, fit = cohort_of(self, X), fit_of(self)
+        on_vertices = cohort.points is None and fit.noise and fit.noise.mixtures is not None
+        maps = self._estimate(cohort, impute_vertices if on_vertices else impute_points)
+        if cohort.points is None:
+            observed = np.asarray(cohort.values)[:, fit.preprocessor.features[cohort.vertices]]
+            np.copyto(maps, observed, where=~np.isnan(observed))
+        return maps
 
     def inverse_transform_img(self, X: ArrayLike) -> SurfaceImage:
-        """Rebuild maps from their scores, as an image with one column per sample."""
-        maps = self.inverse_transform(X)
-        return self._layout.image(maps[0] if np.ndim(X) == 1 else maps)
+        """Rebuild maps from their scores, as an image in the data's unit, a column per sample."""
+        maps, preprocessor = self.inverse_transform(X), fit_of(self).preprocessor
+        if preprocessor.masker:
+            maps = preprocessor.masker.inverse_transform(maps, preprocessor.features)
+        return self._image(maps[0] if np.ndim(X) == 1 else maps)
 
     def evaluate(self, points: PointsLike) -> FloatArray:
         """Return the (n_components, n_points) values at the nearest points of the surface."""
-        layout = self._layout
-        basis = project(points, layout.geometry, self.max_distance, "points")
-        return (basis[:, layout.used] @ fit_of(self).model.functions.T).T
+        fit = fit_of(self)
+        basis = project(points, fit.geometry, self.max_distance, "points")
+        return (basis[:, fit.used] @ fit.components.functions.T).T
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """Name the scores ``smfpca0``, ``smfpca1`` and so on, whatever the input's names."""
@@ -289,68 +361,146 @@ class SMFPCA(SMFPCABase):
         report : :class:`nilearn.reporting.HTMLReport`
             It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
         """
-        noise = Noise(halves=reliability)
-        study = Study(
-            self, cohort, covariate, bootstrap, associations, regions, noise, unit, methods
-        )
-        return make_report(study, title)
+        from nilearn_smfpca.reporting.reports import report_of_fit  # these build on this module
+        from nilearn_smfpca.reporting.study import Study
+
+        results = bootstrap, associations, regions, reliability
+        return report_of_fit(Study(self, cohort, covariate, *results, unit, methods), title)
 
     @property
     def subjects_(self) -> pd.DataFrame:
-        """A table of the training subjects: their scores, and whether they look odd."""
-        return fit_of(self).subject_table
+        """A table of the training subjects: their scores, and whether they are outliers."""
+        if (fit := fit_of(self)).noise is None:
+            raise NotFittedError(_FORMAT_1.format("subjects_", "scores_ has their scores"))
+        names = [f"smfpca{index}" for index in range(fit.count)]
+        return pd.DataFrame(fit.scores, fit.subjects.index, names, copy=True).assign(
+            residual=fit.components.residuals,
+            influence=shares_of(fit.scores, fit.included).max(axis=1),
+            flagged=list(map(bool, fit.subjects.rule)),
+            reason=list(fit.subjects.reason),
+            excluded=~fit.included,
+        )
 
     @property
     def reproducibility_(self) -> FloatArray:
         """How well the first k components replicate between halves, for each k that was tried."""
-        return fit_of(self).checked_reproducibility()
+        if (cosines := fit_of(self).components.reproducibility) is None:
+            raise NotFittedError("reproducibility_ needs a fit with n_components='auto'.")
+        return cosines
 
     @property
     def components_img_(self) -> SurfaceImage:
         """The components, as an image with one column each."""
-        return self._layout.image(self.components_)
+        return self._image(self.components_)
 
     @property
     def mean_img_(self) -> SurfaceImage:
         """The mean map, as an image."""
-        return self._layout.image(self.mean_)
+        return self._image(self.mean_)
 
     @property
     def mask_img_(self) -> SurfaceImage:
         """The vertices that were really used, as a boolean image."""
-        return self._layout.geometry.image(self._layout.used)
+        return fit_of(self).geometry.image(fit_of(self).used)
 
     @property
     def local_fwhm_img_(self) -> SurfaceImage:
         """The smoothing's width at each vertex, one column per component; 0 where cut out."""
-        return self._layout.image(fit_of(self).local_fwhm)
+        return fit_of(self).image(fit_of(self).components.local_fwhm)
 
     @property
     def masker_(self) -> SurfaceMasker:
-        """A fitted masker between images and rows of features."""
-        layout = self._layout
-        fwhm = layout.preprocessing.smoothing_fwhm if layout.preprocessing else None
-        mask_img = layout.geometry.image(layout.features)
-        return SurfaceMasker(mask_img, smoothing_fwhm=fwhm, standardize=None, reports=False).fit()
+        """A fitted masker between images and features, with the training subjects' statistics."""
+        preprocessor = fit_of(self).preprocessor
+        settings = preprocessor.masker or MaskerSettings()
+        kind = SurfaceMasker if settings.blank is None else FittedMasker
+        mask_img = preprocessor.geometry.image(preprocessor.features)
+        masker = kind(mask_img, settings.smoothing_fwhm, standardize=None, reports=False).fit()
+        masker.settings_ = settings
+        return masker
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
 
-    @property
-    def _layout(self) -> Layout:
-        return fit_of(self).layout
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
 
-    def _rebuild(self, method: Callable[..., FloatArray], X: CohortLike) -> FloatArray:
-        cohort = cohort_of(self, X)
+    def _image(self, features: FloatArray) -> SurfaceImage:
+        preprocessor = fit_of(self).preprocessor
+        return preprocessor.geometry.image(spread(features, preprocessor.features))
+
+    def _estimate(self, cohort: Cohort, method: Callable[..., FloatArray]) -> FloatArray:
+        if (fit := fit_of(self)).noise is None:
+            way_out = "inverse_transform(transform(X)) works as it is"
+            raise NotFittedError(_FORMAT_1.format("reconstruct and impute", way_out))
         with threads(count_threads(self.n_jobs)), cohort.naming_subjects():
-            return method(fit_of(self), cohort, self.max_distance)
+            maps = method(fit, fit.dataset(cohort), fit.noise)
+        return fit.preprocessor.inverse_transform(maps, cohort)
 
     def _score(self, X: CohortLike, with_error: bool) -> Scored:
         cohort, fit = cohort_of(self, X), fit_of(self)
-        is_lenient = self.outliers == "exclude"
-        scored = score_cohort(fit, cohort, self, with_error, allow_empty=is_lenient)
+        allow_empty = fit.params.outliers == "exclude"
+        scored = fit.score(cohort, is_lenient=False, with_error=with_error, allow_empty=allow_empty)
         if empty := [cohort.name(row) for row in np.flatnonzero(scored.counts == 0).tolist()]:
-            warn(f"Scored 0, for lack of any observation: {listed(empty)}.")
+            warn(f"Scored 0, for lack of any observation: {listed(empty)}.", OutlierWarning)
         return scored
+
+
+def fit_of(model: SMFPCA) -> Fit:
+    """Return the record of a fitted model, and refuse anything else."""
+    if not isinstance(model, SMFPCA):
+        raise TypeError(
+            f"model must be a fitted SMFPCA, got {type(model).__name__}. Of a pipeline, pass that "
+            "step: pipeline['smfpca']."
+        )
+    check_is_fitted(model)
+    fit, live = vars(model)["_fit"], {name: getattr(model, name) for name in _LIVE}
+    return replace(fit, params=fit.params.changed(**live))
+
+
+def adopt(model: SMFPCA, fit: Fit) -> SMFPCA:
+    """Give a model a fit, and the attributes that follow from it."""
+    found, preprocessor = fit.components, fit.preprocessor
+    points = preprocessor.points
+    model.__dict__.update(
+        _fit=fit,
+        components_=preprocessor.on_features(found.functions),
+        mean_=preprocessor.on_features(found.offsets[0]) + preprocessor.constants,
+        scores_=found.scores,
+        alpha_=found.alphas,
+        fwhm_=found.fwhm,
+        n_iter_=found.n_iter,
+        explained_variance_=found.variances,
+        explained_variance_ratio_=found.ratios,
+        selection_curves_=[Bunch(**curve) for curve in found.curves],
+        shrinkage_=found.shrinkage and Bunch(**found.shrinkage),
+        n_components_=fit.count,
+        n_features_in_=len(preprocessor.constants if points is None else points),
+    )
+    return model
+
+
+def cohort_of(model: SMFPCA, X: CohortLike) -> Cohort:
+    """Read X as ``transform`` does: on the mesh, and with the conventions, of the fit."""
+    fit = fit_of(model)
+    known, validate = fit.preprocessor, partial(_checked, model, False)
+    validity = Validity(known.brain, fit.params.missing_values)
+    cohort = read_cohort(
+        X, known.geometry, known.points, validate, validity, True, known.has_image_mesh
+    )
+    if cohort.kind != "array":
+        return cohort
+    if cohort.values.shape[1] != known.features.sum():
+        raise ValueError(
+            f"The maps have {cohort.values.shape[1]} values, but the model's features are "
+            f"{known.features.sum()} vertices."
+        )
+    return replace(cohort, vertices=known.features)
+
+
+def _checked(model: SMFPCA, reset: bool, X: Any) -> AnyArray:
+    """Check a bare array. A masker makes a vector of a single image."""
+    X = as_matrix(X, is_one_allowed=not reset and fit_of(model).params.mask is not None)
+    return validate_data(model, X, reset=reset, ensure_all_finite=False)

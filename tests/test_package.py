@@ -20,11 +20,12 @@ LAYERS = {
     "connectivity": "runtime fem formats inputs",
     "screening": "runtime",
     "fitting": "runtime fem core formats inputs screening",
-    "analysis": "runtime fem core formats inputs fitting",
-    "decomposition": "runtime core inputs fitting analysis plotting",
+    "decomposition": "runtime core inputs fitting",
+    "analysis": "runtime fem core formats inputs fitting decomposition",
+    "plotting": "fem core formats inputs fitting decomposition analysis",
+    "reporting": "core formats inputs screening fitting decomposition analysis plotting",
     "storage": "runtime fem core formats inputs connectivity fitting decomposition",
-    "cli": "runtime formats inputs connectivity fitting analysis storage plotting decomposition",
-    "plotting": "fem core formats inputs screening connectivity fitting analysis",
+    "cli": "formats inputs connectivity fitting decomposition analysis plotting reporting storage",
     "datasets": "fem core formats inputs",
 }
 TREES = {
@@ -34,7 +35,8 @@ TREES = {
 
 
 def imports(module):
-    for node in ast.walk(TREES[module]):
+    """List what a module imports as it loads."""
+    for node in TREES[module].body:
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             yield from (prefix + alias.name for alias in node.names)

@@ -14,12 +14,12 @@ from nilearn_smfpca._checks import check_positive, collected, component_name, wa
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, scores_by_row, with_visits
 from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
+from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
-from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
 from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.column_types import without_codes
 from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of, is_numeric
-from nilearn_smfpca.inputs.groups import LEAST_GROUPS
+from nilearn_smfpca.inputs.subjects import LEAST_GROUPS, are_people
 from nilearn_smfpca.runtime.threads import slices
 
 _VALUES_AT_ONCE = 2**21
@@ -33,7 +33,7 @@ _SKEWED, _FREEDOM_FOR_SKEW, _BORDERLINE_P = 1.0, 25, (0.005, 0.05)
 
 
 def associate_scores(
-    model: SMFPCABase,
+    model: SMFPCA,
     cohort: pd.DataFrame,
     tested: str | Sequence[str],
     *,
@@ -101,16 +101,14 @@ def associate_scores(
     if not isinstance(cohort, pd.DataFrame):
         raise TypeError(f"cohort must be a cohort table, got {type(cohort).__name__}.")
     cohort, variables = with_visits(fit, cohort), as_names(tested, "tested")
-    removed = list(fit.adjustment.coding.levels) if fit.adjustment else []
+    removed = fit.adjusted_for
     fixed = list(dict.fromkeys([*removed, *as_names(adjust, "adjust")]))
     table = tested_columns(cohort, variables, fixed, removed)
     if fit.adjustment is not None:  # codes that the model took as labels are labels here too
-        labels = [name for name, levels in fit.adjustment.coding.levels.items() if levels]
-        table = table.astype(dict.fromkeys(labels, "category"))
-
+        table = table.assign(**fit.adjustment.table(table))
     scores, is_excluded, subjects = scores_by_row(model, cohort)
     related = groups_for(fit, cohort, groups, subjects)
-    families = np.arange(len(table)) if related is None else related.numbers
+    families = np.arange(len(table)) if related is None else related.to_numpy()
     usable = table[fixed].notna().all(axis=1).to_numpy() & np.isfinite(scores).all(axis=1)
     usable &= ~is_excluded & (families >= 0)
     table, scores, families = table[usable], scores[usable], pd.factorize(families[usable])[0]
@@ -127,7 +125,7 @@ def associate_scores(
         for component, values in enumerate(scores[term.rows].T):
             row = {"component": component, "variable": name, **_ordinary(term, ordinary, values)}
             regression, step = ordinary, term.step / (values.std(ddof=1) or np.inf)
-            if related is not None and related.are_people:
+            if are_people(related):
                 both = decorrelated(np.c_[term.design, values], ordinary.residuals(values), own)
                 regression, values = SandwichTest(both[:, :-1], term.n_own, own), both[:, -1]
             is_skewed.append(_is_too_skewed(regression, values))
@@ -149,7 +147,7 @@ def associate_scores(
     effects["component_name"] = effects.component.map(component_name)
     effects.attrs = {
         "adjust": fixed,
-        "groups": related and related.name,
+        "groups": None if related is None else related.name,
         "n_permutations": n_permutations,
     }
     return effects

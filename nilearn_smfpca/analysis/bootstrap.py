@@ -1,7 +1,6 @@
 """How far to trust a component: the bootstrap over subjects."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from nilearn.surface import SurfaceImage
@@ -12,20 +11,17 @@ from sklearn.utils import check_random_state
 from nilearn_smfpca._checks import check_positive, listed, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
 from nilearn_smfpca.analysis.identity import groups_for, training_rows
-from nilearn_smfpca.analysis.refitting import matched, set_up_refits
-from nilearn_smfpca.core.resampling import refitter
-from nilearn_smfpca.core.solving.budget import resources
+from nilearn_smfpca.analysis.refit import Refit, refit
+from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
-from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, fit_of
-from nilearn_smfpca.fitting.record import Fit
-from nilearn_smfpca.fitting.scoring import samples_of
-from nilearn_smfpca.fitting.settings import check_groups
+from nilearn_smfpca.fem.rows import safe_divide
+from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.inputs import CohortLike
+from nilearn_smfpca.inputs.subjects import check_groups
 from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.progress import progress_bar
-from nilearn_smfpca.runtime.threads import parallel_map, slices
 
-_RESAMPLES_AT_ONCE, _MOST_RESAMPLES = 20, 100_000
+_MOST_RESAMPLES = 100_000
 _LEAST_KEPT, _KEPT_VALUES = 100, 2**27  # resamples held for the band: 0.5 GB
 STABLE = 0.9
 
@@ -56,7 +52,7 @@ class BootstrapResult:
 
 
 def bootstrap_components(
-    model: SMFPCABase,
+    model: SMFPCA,
     X: CohortLike,
     *,
     n_resamples: int = 200,
@@ -121,59 +117,42 @@ def bootstrap_components(
     check_positive(n_resamples, "n_resamples", whole=True)
     if n_resamples < 2 or not 0 < confidence < 1:
         raise ValueError("n_resamples must be at least 2, and confidence between 0 and 1.")
-    if (
-        n_resamples > _MOST_RESAMPLES
-        or 24 * n_resamples * len(fit.scores_) > memory.available_bytes()
-    ):
+    n_bytes = 24 * n_resamples * len(fit.scores)
+    if n_resamples > _MOST_RESAMPLES or n_bytes > memory.available_bytes():
         raise ValueError(
             f"n_resamples={n_resamples:,} would take too much time or memory (the limit is "
             f"{_MOST_RESAMPLES:,}). A few hundred resamples are enough."
         )
     cohort = cohort_of(model, X)
-    subjects = training_rows(model, cohort)
-    related, included = groups_for(fit, X, groups, subjects), fit.included[subjects]
+    subjects = training_rows(fit, cohort)
+    groups, included = groups_for(fit, X, groups, subjects), fit.included[subjects]
     with cohort.naming_subjects():
-        check_groups(related)
-    cohort = cohort.only(included)
-    samples = samples_of(fit, cohort, model.max_distance)
-    problem, settings = set_up_refits(model, samples)
-    groups = None if related is None else related.numbers[included]
-    counts = _draw(problem.n_samples, groups, n_resamples, fit.n_components_, random_state)
-    original = fit.model.functions
-    integrated = problem.surface.integrate(original)
+        check_groups(groups)
+    dataset = fit.dataset(cohort.only(included))
+    labels = np.arange(dataset.n_samples) if groups is None else groups.to_numpy()[included]
+    counts, original = _draw(labels, n_resamples, fit.count, random_state), fit.components.functions
     n_kept = min(n_resamples, max(_LEAST_KEPT, _KEPT_VALUES // original.size))
     changes = np.empty((n_kept, *original.shape), np.float32)
 
-    def summarise(batch: slice) -> tuple[FloatArray, list[FloatArray]]:
-        moments = np.zeros((2, *original.shape))
-        rows: list[FloatArray] = []
-        for found in refit(counts[batch]):
-            functions, match, cosines = matched(integrated, found.functions)
-            change, is_swapped = functions - original, match != np.arange(len(match))
+    def summarise(batch: slice, refits: list[Refit]) -> tuple[FloatArray, list[FloatArray]]:
+        moments, rows = np.zeros((2, *original.shape)), []
+        for index, found in enumerate(refits, batch.start):
+            change, is_swapped = found.functions - original, found.ranks != np.arange(fit.count)
             moments += change, change**2
-            if (index := batch.start + len(rows)) < len(changes):
-                changes[index] = change
-            rows.append(
-                np.array([found.variances[match], found.ratios[match], cosines, is_swapped])
-            )
+            changes[index : index + 1] = change  # unless enough are kept
+            rows.append(np.array([found.variances, found.ratios, found.cosines, is_swapped]))
         bar.update(len(rows))
         return moments, rows
 
-    with (
-        resources(problem, settings.n_alphas, n_jobs or model.n_jobs, model.max_memory),
-        progress_bar("[bootstrap] resample", n_resamples, verbose) as bar,
-    ):
-        refit = refitter(problem, settings)
-        moments, rows = zip(
-            *parallel_map(summarise, slices(n_resamples, _RESAMPLES_AT_ONCE)), strict=True
-        )
-
+    fit = replace(fit, params=fit.params.changed(n_jobs=n_jobs or model.n_jobs))
+    with progress_bar("[bootstrap] resample", n_resamples, verbose) as bar:
+        moments, rows = zip(*refit(fit, dataset, counts, summarise), strict=True)
     total, squares = np.sum(moments, axis=0)
     if not fit.is_shrunk:  # otherwise the prior's pull counts as error, since the refits lack it
         squares -= total**2 / n_resamples
-    spread = np.sqrt(np.maximum(squares, 0) / (n_resamples - 1))
-    error = fit.layout.on_features(spread)
-    ratio = np.divide(fit.components_, error, out=np.zeros_like(error), where=error > 0)
+    deviations = np.sqrt(np.maximum(squares, 0) / (n_resamples - 1))
+    components, error = fit.preprocessor.on_features(np.array([original, deviations]))
+    ratio, is_used = safe_divide(components, error), fit.used[fit.preprocessor.features]
     tails = np.array([1 - confidence, 1 + confidence]) / 2
     margin = stats.norm.ppf(tails[1]) * error
     variances, ratios, cosines, swaps = np.concatenate(rows).transpose(1, 0, 2)
@@ -185,23 +164,22 @@ def bootstrap_components(
             "fit fewer.",
             InferenceWarning,
         )
-    n_units = problem.n_samples if groups is None else len(np.unique(groups))
-    critical = _critical_ratios(changes, spread, n_resamples, n_units, confidence)
+    critical = _critical_ratios(changes, deviations, n_resamples, len(set(labels)), confidence)
     significant = np.abs(ratio) > critical[:, None]
     return BootstrapResult(
         standard_error=error,
         ratio=ratio,
-        lower=fit.components_ - margin,
-        upper=fit.components_ + margin,
-        standard_error_img=fit.layout.image(error),
-        ratio_img=fit.layout.image(ratio),
+        lower=components - margin,
+        upper=components + margin,
+        standard_error_img=fit.image(deviations),
+        ratio_img=fit.image(ratio[:, is_used]),
         explained_variance_interval=np.quantile(variances, tails, axis=0).T,
         explained_variance_ratio_interval=np.quantile(ratios, tails, axis=0).T,
         stability=stability,
         swap_rate=swaps.mean(axis=0),
         critical_ratio=critical,
         significant=significant,
-        significant_img=fit.layout.image(significant),
+        significant_img=fit.image(significant[:, is_used]),
         n_resamples=n_resamples,
         confidence=confidence,
         has_groups=groups is not None,
@@ -213,7 +191,8 @@ def check_bootstrap(result: BootstrapResult, fit: Fit) -> None:
     if not isinstance(result, BootstrapResult):
         raise TypeError(f"Give what bootstrap_components returned, not a {type(result).__name__}.")
     centre = (result.lower + result.upper) / 2
-    if centre.shape != fit.components_.shape or not np.allclose(centre, fit.components_):
+    components = fit.preprocessor.on_features(fit.components.functions)
+    if centre.shape != components.shape or not np.allclose(centre, components):
         raise ValueError("This bootstrap result is of another model: their components differ.")
 
 
@@ -233,10 +212,10 @@ def _critical_ratios(
 
 
 def _draw(
-    n_samples: int, groups: Any, n_resamples: int, n_components: int, random_state: RandomLike
+    labels: IntArray, n_resamples: int, n_components: int, random_state: RandomLike
 ) -> IntArray:
     """Count how often each resample draws each sample. Those of too low a rank are redrawn."""
-    group = np.arange(n_samples) if groups is None else np.unique(groups, return_inverse=True)[1]
+    group, n_samples = np.unique(labels, return_inverse=True)[1], len(labels)
     n_groups, random = group.max() + 1, check_random_state(random_state)
     counts = np.empty((0, n_samples), dtype=int)
     for _ in range(10 if n_groups > 1 else 0):

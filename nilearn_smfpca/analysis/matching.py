@@ -6,9 +6,10 @@ import numpy as np
 from scipy import linalg, optimize
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
+from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.fem.surface import mass_matrix
-from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
-from nilearn_smfpca.fitting.layout import Layout
+from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.inputs.geometry import Geometry
 
 
@@ -23,7 +24,7 @@ class Match:
     rotation: FloatArray
 
 
-def match_components(model: SMFPCABase, reference: SMFPCABase) -> Match:
+def match_components(model: SMFPCA, reference: SMFPCA) -> Match:
     """Pair a model's components with those of another fit on the same mesh.
 
     A component's sign is arbitrary, and neighbours of similar variance may change places, so
@@ -56,8 +57,8 @@ def match_components(model: SMFPCABase, reference: SMFPCABase) -> Match:
     array([0, 1])
     """
     fits = fit_of(model), fit_of(reference)
-    geometry = _common_geometry(*(fit.layout.geometry for fit in fits))
-    used = [_on(geometry, fit.layout, fit.layout.used) for fit in fits]
+    geometry = _common_geometry(*(fit.geometry for fit in fits))
+    used = [_on(geometry, fit, fit.used) for fit in fits]
     shared = used[0] & used[1]
     mass = mass_matrix(geometry.cut(shared))
     if not mass.sum():
@@ -65,10 +66,7 @@ def match_components(model: SMFPCABase, reference: SMFPCABase) -> Match:
             "The two fits have no triangle in common. Fit them with overlapping masks."
         )
     ours, theirs = (
-        _on(geometry, fit.layout, fit.layout.on_vertices(fit.model.functions, fit.layout.used))[
-            :, shared
-        ]
-        for fit in fits
+        _on(geometry, f, spread(f.components.functions, f.used))[:, shared] for f in fits
     )
     ours, theirs = (
         rows / np.sqrt(np.sum(rows * (rows @ mass), axis=1, keepdims=True))
@@ -98,8 +96,8 @@ def _common_geometry(ours: Geometry, theirs: Geometry) -> Geometry:
     return theirs
 
 
-def _on(geometry: Geometry, layout: Layout, values: AnyArray) -> AnyArray:
+def _on(geometry: Geometry, fit: Fit, values: AnyArray) -> AnyArray:
     """Keep, of the last axis, the hemispheres of the common geometry."""
-    if len(layout.geometry.parts) == len(geometry.parts):
+    if len(fit.geometry.parts) == len(geometry.parts):
         return values
-    return values[..., np.isin(layout.geometry.sides, list(geometry.parts))]
+    return values[..., np.isin(fit.geometry.sides, list(geometry.parts))]

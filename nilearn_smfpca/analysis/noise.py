@@ -1,16 +1,19 @@
 """What a study can tell of the noise in its scores, and what to say about it."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import collected, joined
+from nilearn_smfpca._checks import collected, joined, warn
 from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.reliability import LEAST_PAIRS, RELIABLE, score_reliability
-from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
+from nilearn_smfpca.decomposition import SMFPCA, fit_of
+from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading
+from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.covariates import is_numeric
 from nilearn_smfpca.inputs.ids import SESSION_COLUMN, split_visits
 
@@ -26,6 +29,25 @@ class Noise:
     visits: pd.DataFrame | None = None
     quality: pd.DataFrame | None = None  # each subject's motion and minutes
     effects: pd.DataFrame | None = None  # of those on the scores
+
+    @classmethod
+    def of(cls, model: SMFPCA, cohort: pd.DataFrame | None, halves: pd.DataFrame | None) -> "Noise":
+        """Compare the visits and relate the scores to motion, as far as a cohort allows."""
+        if cohort is None:
+            return cls(halves)
+        visits = quality = effects = None
+        table, removed = cohort.drop(columns=data_columns(cohort)), fit_of(model).adjusted_for
+        names = [name for name in QUALITY if name in table and not find_heading(name, removed)]
+        if names := [
+            name for name in names if is_numeric(table[name]) and table[name].nunique() > 2
+        ]:
+            quality = table[names].astype(float)
+            with optional("Head motion"), collected():  # nobody asked for this test's warnings
+                effects = associate_scores(model, table.assign(**quality), names)
+        if data_columns(cohort):
+            with optional("Agreement between visits"):
+                visits = _between_visits(model, cohort)
+        return cls(halves, visits, quality, effects)
 
     @property
     def noisy(self) -> list[int]:
@@ -58,7 +80,16 @@ class Noise:
                 )
 
 
-def between_visits(model: SMFPCABase, cohort: pd.DataFrame) -> pd.DataFrame | None:
+@contextmanager
+def optional(check: str) -> Iterator[None]:
+    """Turn the failure of a check into a warning, so that it does not stop the study."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        warn(f"{check} was not checked: {error}", InferenceWarning)
+
+
+def _between_visits(model: SMFPCA, cohort: pd.DataFrame) -> pd.DataFrame | None:
     """Compare each person's first two sessions, in the order of their labels."""
     visits = split_visits(cohort.index).dropna()
     padded = visits[SESSION_COLUMN].str.replace(
@@ -70,19 +101,3 @@ def between_visits(model: SMFPCABase, cohort: pd.DataFrame) -> pd.DataFrame | No
         return None
     rank = visits.groupby(ID_COLUMN).cumcount()
     return score_reliability(model, *(cohort.loc[rank.index[rank == each]] for each in (0, 1)))
-
-
-def quality_of(model: SMFPCABase, table: pd.DataFrame) -> pd.DataFrame:
-    """Pick the measures of quality that vary, and that the model was not adjusted for."""
-    adjustment = fit_of(model).adjustment
-    removed = list(adjustment.coding.levels) if adjustment else []
-    names = [name for name in QUALITY if name in table and not find_heading(name, removed)]
-    return table[[n for n in names if is_numeric(table[n]) and table[n].nunique() > 2]].astype(
-        float
-    )
-
-
-def quality_effects(model: SMFPCABase, table: pd.DataFrame, quality: pd.DataFrame) -> pd.DataFrame:
-    """Test the scores against them."""
-    with collected():  # the warnings of tests that the user did not ask for
-        return associate_scores(model, table.assign(**quality), list(quality))

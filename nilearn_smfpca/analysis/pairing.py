@@ -6,24 +6,25 @@ import pandas as pd
 from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.analysis.identity import recognised
-from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.formats.tables import ID_COLUMN
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.ids import locate, split_visits
+from nilearn_smfpca.inputs.subjects import ids_in
 
 _BEYOND_CHANCE, _PLAINLY_ALIKE = 2.5, 0.9  # a correlation in standard errors, and as it is
 
 
 def pairs_of(first: Cohort, second: Cohort) -> tuple[IntArray, IntArray]:
     """Return each pair's rows: by id, or else by person, or, without ids, by position."""
-    if first.stated_ids is None or second.stated_ids is None:
-        if len(first.ids) != len(second.ids):
+    if first.ids is None or second.ids is None:
+        if len(first.subjects) != len(second.subjects):
             raise ValueError(
-                f"first has {len(first.ids)} subjects and second {len(second.ids)}. Give the same "
-                "subjects in the same order, or two cohort tables with ids."
+                f"first has {len(first.subjects)} subjects and second {len(second.subjects)}. "
+                "Give the same subjects in the same order, or two cohort tables with ids."
             )
-        return np.arange(len(first.ids)), np.arange(len(first.ids))
-    ours, theirs = first.stated_ids, second.stated_ids
+        return np.arange(len(first.subjects)), np.arange(len(first.subjects))
+    ours, theirs = first.ids, second.ids
     if people_in(ours).is_unique and people_in(theirs).is_unique:
         ours, theirs = people_in(ours), people_in(theirs)
     partners = locate(ours, theirs)
@@ -40,15 +41,15 @@ def pairs_of(first: Cohort, second: Cohort) -> tuple[IntArray, IntArray]:
 
 def rows_in(whole: Cohort, first: Cohort, rows: IntArray) -> IntArray:
     """Find some subjects of the first halves among the whole scans."""
-    if whole.stated_ids is not None and first.stated_ids is not None:
-        found = locate(first.stated_ids[rows], whole.stated_ids)
-        if lacking := list(first.stated_ids[rows][found < 0]):
+    if whole.ids is not None and first.ids is not None:
+        found = locate(first.ids[rows], whole.ids)
+        if lacking := list(first.ids[rows][found < 0]):
             raise ValueError(f"whole lacks {listed(lacking)}. Give the maps of the model's fit.")
         return found
-    if len(whole.ids) != len(first.ids):
+    if len(whole.subjects) != len(first.subjects):
         raise ValueError(
-            f"first has {len(first.ids)} subjects and whole {len(whole.ids)}. Give the same "
-            "subjects in the same order, or cohort tables with ids."
+            f"first has {len(first.subjects)} subjects and whole {len(whole.subjects)}. Give the "
+            "same subjects in the same order, or cohort tables with ids."
         )
     return rows
 
@@ -64,16 +65,16 @@ def training_subjects(fit: Fit, scores: FloatArray, ids: pd.Index | None) -> Int
     The model may have seen either measurement, or their mean, or the whole scan that they are the
     halves of. Another cohort may reuse the ids or have the same size, so the scores must agree too.
     """
-    mean, known = scores.mean(axis=0), fit.identities[1]
+    mean, known = scores.mean(axis=0), ids_in(fit.subjects)
     guesses = [recognised(fit, each, None) for each in (*scores, mean)]
-    if len(mean) <= len(fit.scores_):
+    if len(mean) <= len(fit.scores):
         guesses.append(np.arange(len(mean)))
     if ids is not None and known is not None:
         people = people_in(known)
         firsts = np.flatnonzero(~people.duplicated())
         by_person = locate(people_in(ids), people[firsts])
         guesses[:0] = [locate(ids, known), np.where(by_person >= 0, firsts[by_person], -1)]
-    borne_out = [rows for rows in guesses if _agree(mean[rows >= 0], fit.scores_[rows[rows >= 0]])]
+    borne_out = [rows for rows in guesses if _agree(mean[rows >= 0], fit.scores[rows[rows >= 0]])]
     return max(borne_out, key=lambda rows: np.sum(rows >= 0), default=np.full(len(mean), -1))
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from nilearn_smfpca._checks import check_choice, component_name
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
+from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas, region_values
@@ -16,7 +16,7 @@ _NO_REGION = "???"  # as CIFTI and GIFTI name what has no label
 
 
 def region_table(
-    model: SMFPCABase,
+    model: SMFPCA,
     atlas: MapLike,
     *,
     labels: LabelsLike | None = None,
@@ -56,32 +56,32 @@ def region_table(
     """
     fit = fit_of(model)
     check_choice(hemi, "hemi", (None, *HEMISPHERES))
-    layout, maps = fit.layout, read_atlas(atlas, labels)
-    values = region_values(maps, hemi, layout.geometry)[layout.used]
+    geometry, maps = fit.geometry, read_atlas(atlas, labels)
+    values = region_values(maps, hemi, geometry)[fit.used]
     is_labelled = np.isfinite(values)
     if not is_labelled.any() or np.any(values[is_labelled] % 1):
         raise ValueError(
             f"{maps.name} has no regions on the fitted surface: it needs whole values there."
         )
-    surface, functions = Surface.of(layout.mesh), fit.model.functions
+    surface, functions = Surface.of(fit.preprocessor.mesh), fit.components.functions
     squares = functions * surface.integrate(functions)
     in_units = functions * fit.score_sd[:, None]
     significant = None
     if bootstrap is not None:
         check_bootstrap(bootstrap, fit)
-        significant = layout.on_vertices(bootstrap.significant, layout.features)[:, layout.used]
+        significant = bootstrap.significant[:, fit.used[fit.preprocessor.features]]
 
     tables = []
-    vertices = pd.DataFrame({"side": layout.geometry.sides[layout.used], "value": values})
+    vertices = pd.DataFrame({"side": geometry.sides[fit.used], "value": values})
     for (side, value), own in vertices.groupby(["side", "value"]).indices.items():
-        names = maps.names_on(side if layout.geometry.is_sided else next(iter(maps.parts)))
+        names = maps.names_on(side if geometry.is_sided else next(iter(maps.parts)))
         if (name := names.get(int(value)) or int(value)) == _NO_REGION:
             continue
         areas = surface.vertex_areas[own] if surface.vertex_areas[own].any() else None
         inside = in_units[:, own]
         columns = {
             "component": np.arange(len(functions)),
-            "hemi": side if layout.geometry.is_sided else UNSIDED,
+            "hemi": side if geometry.is_sided else UNSIDED,
             "region": name,
             "share": squares[:, own].sum(axis=1),
             "mean": np.average(inside, axis=1, weights=areas),

@@ -11,32 +11,25 @@ from nilearn_smfpca._checks import component_name, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.analysis.identity import recognised
 from nilearn_smfpca.analysis.pairing import pairs_of, people_in, rows_in, training_subjects
-from nilearn_smfpca.analysis.refitting import matched, set_up_refits
-from nilearn_smfpca.core.components import Model, score_samples
-from nilearn_smfpca.core.criteria import Folds
-from nilearn_smfpca.core.dataset import Columns, Samples
-from nilearn_smfpca.core.decompose import Settings
-from nilearn_smfpca.core.resampling import refit_alone, refitter
-from nilearn_smfpca.core.solving.budget import resources
+from nilearn_smfpca.analysis.refit import refit
+from nilearn_smfpca.core.components import score_samples
+from nilearn_smfpca.core.dataset import Dataset
+from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fem.rows import safe_divide
-from nilearn_smfpca.fitting.base import SMFPCABase, cohort_of, fit_of
-from nilearn_smfpca.fitting.record import Fit
-from nilearn_smfpca.fitting.scoring import design_of, samples_of
+from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.inputs import CohortLike
-from nilearn_smfpca.inputs.cohort import Cohort
-from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 RELIABLE = 0.4  # below it, a score is mostly noise of the measurement
 LEAST_PAIRS = 5
 _FAINT = 0.1
 _MOST_SEARCHED = 10**7  # values; in larger cohorts the choice of smoothing matters little
 _CONFIDENCE = 0.95
-_MOST_FOLDS, _MOST_SEARCHES, _INNER_FOLDS, _FOLDS_AT_ONCE = 20, 5, 5, 10
+_MOST_FOLDS, _MOST_SEARCHES = 20, 5
 
 
 def score_reliability(
-    model: SMFPCABase, first: CohortLike, second: CohortLike, *, whole: CohortLike | None = None
+    model: SMFPCA, first: CohortLike, second: CohortLike, *, whole: CohortLike | None = None
 ) -> pd.DataFrame:
     """Tell differences between people from noise, given two measurements of each.
 
@@ -78,10 +71,13 @@ def score_reliability(
     fit = fit_of(model)
     cohorts = cohort_of(model, first), cohort_of(model, second)
     rows = pairs_of(*cohorts)
-    both = [_placed(model, cohort, own) for cohort, own in zip(cohorts, rows, strict=True)]
-    scored = [score_samples(fit.model, each, allow_empty=True) for each in both]
+    is_lenient = not fit.included.all()  # the covariates of an excluded subject may be unknown
+    both = [
+        fit.dataset(each, is_lenient).take(own) for each, own in zip(cohorts, rows, strict=True)
+    ]
+    scored = [score_samples(fit.components, each) for each in both]
     scores = np.array([each.scores for each in scored])
-    ids = None if cohorts[0].stated_ids is None else cohorts[0].stated_ids[rows[0]]
+    ids = None if cohorts[0].ids is None else cohorts[0].ids[rows[0]]
     subjects = training_subjects(fit, scores, ids)
 
     usable = (scored[0].counts > 0) & (scored[1].counts > 0)
@@ -95,17 +91,20 @@ def score_reliability(
     scores, fixed = scores[:, usable], np.ones((usable.sum(), 1))
     if np.all(subjects < 0):
         return _intraclass(scores, fixed, families, np.ones(1))
-    if (design := design_of(fit, cohorts[0], is_lenient=True)) is not None:
+    if fit.adjustment is not None:
+        design = fit.adjustment.design(cohorts[0].covariates, is_lenient=True)
         fixed = np.c_[fixed, design[rows[0]][usable]]
-    both = [rows_of(each, np.flatnonzero(usable)) for each in both]
+    both = [each.take(np.flatnonzero(usable)) for each in both]
     if whole is None:
         training = _as_fitted(fit, both, scores)
     else:
         fitted_on = cohort_of(model, whole)
-        training = _placed(model, fitted_on, rows_in(fitted_on, cohorts[0], rows[0][usable]))
+        training = fit.dataset(fitted_on, is_lenient).take(
+            rows_in(fitted_on, cohorts[0], rows[0][usable])
+        )
 
     def estimate(choose_again: bool) -> pd.DataFrame:
-        unseen = cross_fitted(model, both, training, families, choose_again)
+        unseen = _cross_fitted(fit, both, training, families, choose_again)
         # Subjects that are scored by each other's noise make the estimate vary more: about three
         # times as much where none of a component's variance holds up in unseen subjects.
         holds_up = safe_divide(unseen.mean(axis=0).var(axis=0), scores.mean(axis=0).var(axis=0))
@@ -115,36 +114,29 @@ def score_reliability(
     # The smoothing was chosen with these subjects too. For a component that is hardly more than
     # noise, that picks the width at which they agree by chance, so it is chosen again without them.
     is_faint = table.ci_low < _FAINT
-    if is_faint.any() and fit.selection_curves_ and training.values.size <= _MOST_SEARCHED:
+    if is_faint.any() and fit.components.curves and training.values.size <= _MOST_SEARCHED:
         table[is_faint] = estimate(choose_again=True)[is_faint]
     return table
-
-
-def _placed(model: SMFPCABase, cohort: Cohort, rows: IntArray) -> Samples:
-    fit = fit_of(model)
-    # The covariates of an excluded subject may be unknown to the model.
-    samples = samples_of(fit, cohort, model.max_distance, is_lenient=not fit.included.all())
-    return rows_of(samples, rows)
 
 
 def _families(fit: Fit, subjects: IntArray, ids: pd.Index | None, usable: BoolArray) -> IntArray:
     """Return the model's own groups, or else the people, as numbers."""
     labels = np.arange(len(subjects)) if ids is None else pd.factorize(people_in(ids))[0]
-    if fit.subjects and (groups := fit.subjects.groups) and groups.numbers.max() >= LEAST_PAIRS:
-        labels = np.where(subjects >= 0, -1 - groups.numbers[subjects], labels)
+    if (groups := fit.groups) is not None and groups.max() + 1 >= LEAST_PAIRS:
+        labels = np.where(subjects >= 0, -1 - groups.to_numpy()[subjects], labels)
     return np.asarray(pd.factorize(labels[usable])[0])
 
 
-def _as_fitted(fit: Fit, both: list[Samples], scores: FloatArray) -> Samples:
+def _as_fitted(fit: Fit, both: list[Dataset], scores: FloatArray) -> Dataset:
     """Return what the model was fitted on: one measurement, both as rows, or else their mean."""
     one, other = (each.values for each in both)
     if not isinstance(one, np.ndarray) or not isinstance(other, np.ndarray):
         basis = sparse.csr_array(sparse.vstack([each.basis for each in both]))
-        return Samples(sparse.csr_array(sparse.hstack([one, other])), basis)
+        return Dataset(sparse.csr_array(sparse.hstack([one, other])), basis, both[0].mesh)
     is_seen = [np.mean(recognised(fit, each, None) >= 0) > 0.5 for each in scores]
     if any(is_seen):
-        return Samples(np.vstack(list(itertools.compress([one, other], is_seen))), both[0].basis)
-    return Samples((np.fmin(one, other) + np.fmax(one, other)) / 2, both[0].basis)
+        return both[0].with_values(np.vstack(list(itertools.compress([one, other], is_seen))))
+    return both[0].with_values((np.fmin(one, other) + np.fmax(one, other)) / 2)
 
 
 def _intraclass(
@@ -178,22 +170,15 @@ def _intraclass(
     return pd.DataFrame(columns)
 
 
-def rows_of(samples: Samples, rows: IntArray) -> Samples:
-    """Pick some samples, in any order."""
-    if np.array_equal(rows, np.arange(samples.values.shape[0])):
-        return samples
-    return Samples(samples.values[rows], samples.basis)
-
-
-def cross_fitted(
-    model: SMFPCABase,
-    both: list[Samples],
-    training: Samples,
+def _cross_fitted(
+    fit: Fit,
+    both: list[Dataset],
+    training: Dataset,
     families: IntArray,
     choose_again: bool,
 ) -> FloatArray:
     """Score each fold of families by the others' components, which may choose their widths."""
-    fit, folds = fit_of(model), families % (_MOST_SEARCHES if choose_again else _MOST_FOLDS)
+    folds = families % (_MOST_SEARCHES if choose_again else _MOST_FOLDS)
     n_rows, held_out = training.values.shape[0], np.unique(folds)[:, None] == folds
     if n_rows < 0.7 * fit.included.sum() and not choose_again:
         warn(
@@ -203,36 +188,21 @@ def cross_fitted(
             InferenceWarning,
         )
     counts = np.tile(~held_out, n_rows // len(folds)).astype(int)
-    if counts.sum(axis=1).min() <= fit.n_components_:
+    if counts.sum(axis=1).min() <= fit.count:
         raise ValueError(
-            f"{len(folds)} subjects are too few to refit {fit.n_components_} components without "
+            f"{len(folds)} subjects are too few to refit {fit.count} components without "
             "each. Give both measurements of more subjects, or fit fewer components."
         )
-    problem, settings = set_up_refits(model, training)
-    with resources(problem, settings.n_alphas, model.n_jobs, model.max_memory):
-        if choose_again:
-            labels = np.tile(families, n_rows // len(folds))
-            refits = [refit_alone(problem, _searching(settings, labels[c > 0]), c) for c in counts]
-        else:
-            batches = [counts[own] for own in slices(len(counts), _FOLDS_AT_ONCE)]
-            refits = list(itertools.chain(*parallel_map(refitter(problem, settings), batches)))
-
-    integrated = problem.surface.integrate(fit.model.functions)
-    scores = np.empty((2, len(folds), fit.n_components_))
-    centres = [Columns.of(each.values).mean for each in both]
+    labels = np.tile(families, n_rows // len(folds)) if choose_again else None
+    refits = itertools.chain(*refit(fit, training, counts, lambda _, batch: batch, labels))
+    scores = np.empty((2, len(folds), fit.count))
     for rows, found in zip(held_out, refits, strict=True):
-        functions = matched(integrated, found.functions)[0]
-        offsets = np.vstack([fit.model.offsets[0], functions])
-        for own, samples, centre in zip(scores, both, centres, strict=True):
-            scorer = Model(functions, fit.model.penalties, offsets, None)
-            if samples.share_points:  # each measurement has its own mean
-                at_points = np.vstack([centre, (samples.basis @ functions.T).T])
-                scorer = replace(scorer, point_offsets=at_points)
-            own[rows] = score_samples(scorer, rows_of(samples, np.flatnonzero(rows))).scores
+        offsets = np.vstack([fit.components.offsets[0], found.functions])
+        for own, dataset in zip(scores, both, strict=True):
+            # Each measurement has its own mean.
+            at_points = np.vstack([dataset.columns.mean, dataset.at_points(found.functions)])
+            scorer = replace(
+                fit.components, functions=found.functions, offsets=offsets, point_offsets=at_points
+            )
+            own[rows] = score_samples(scorer, dataset.take(np.flatnonzero(rows))).scores
     return scores
-
-
-def _searching(settings: Settings, families: IntArray) -> Settings:
-    inner = np.unique(families, return_inverse=True)[1] % _INNER_FOLDS
-    test = np.unique(inner)[:, None] == inner
-    return replace(settings, alphas=None, folds=Folds(~test, test), penalty_weights={})

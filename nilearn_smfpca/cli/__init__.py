@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger = Logger(set(vars(options)))
     with warnings.catch_warnings(), as_command():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *place, **more: logger.warn(message)
+        warnings.showwarning = logger.warn
         try:
             with _interrupted_by_sigterm():
                 return int(options.run(options, logger))

@@ -1,12 +1,14 @@
 """Score another cohort with a saved model, test it, and write a short report."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from nilearn_smfpca._checks import listed, warn
-from nilearn_smfpca.analysis.new_cohort import Scores, adapt_model, score_newcomers
+from nilearn_smfpca.analysis.new_cohort import adapt_model, score_new_cohort
 from nilearn_smfpca.cli.cohort import Inputs, add_cohort_arguments, check_tests, run_tests
 from nilearn_smfpca.cli.common import (
     Logger,
@@ -15,15 +17,16 @@ from nilearn_smfpca.cli.common import (
     with_named_scores,
     write_tables,
 )
+from nilearn_smfpca.decomposition import cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
-from nilearn_smfpca.fitting.base import cohort_of, fit_of
-from nilearn_smfpca.fitting.extent import check_order
-from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.masking import check_order
 from nilearn_smfpca.inputs.geometry import as_geometry
 from nilearn_smfpca.inputs.images import one_or_pair
 from nilearn_smfpca.inputs.volumes import PROJECTED
-from nilearn_smfpca.plotting.applied import applied_report
 from nilearn_smfpca.plotting.common import pyplot
+from nilearn_smfpca.reporting.reports import report_of_new_cohort
+from nilearn_smfpca.reporting.study import Study
 from nilearn_smfpca.storage.saving import load_model
 
 EXAMPLE = """\
@@ -49,7 +52,7 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
     recipe = inputs.folder.recipe if inputs.folder else None
     _check_mesh(fit, options.mesh or (recipe.mesh if recipe else None))
     _check_settings(fit.seed_settings, recipe.portable if recipe else None)
-    check_tests(inputs, options, list(fit.adjustment.coding.levels) if fit.adjustment else [])
+    check_tests(inputs, options, fit.adjusted_for)
     if (options.out / "model").exists():
         raise FileExistsError(f"{options.out} holds the results of a fit. Choose another folder.")
 
@@ -57,19 +60,15 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         if options.adapt:
             model = adapt_model(model, inputs.cohort)
         cohort = cohort_of(model, inputs.cohort)
-        if cohort.from_volumes:
+        if cohort.kind == "volumes":
             warn(PROJECTED)
-        if cohort.from_images:
-            check_order(cohort, fit.layout.used, np.ones_like(fit.layout.used))
-        scores = score_newcomers(model, cohort)
-        _warn_if_unlike(fit, scores)
+        check_order(cohort, fit.used)
+        subjects, ratios = score_new_cohort(fit_of(model), cohort)
+        _warn_if_unlike(fit, subjects)
         effects = run_tests(model, inputs.cohort, options)
-        write_tables(
-            draft, subjects=with_named_scores(scores.subjects, fit.names), associations=effects
-        )
-        report = applied_report(
-            fit_of(model), scores, effects, inputs.covariates, logger.warnings, inputs.methods
-        )
+        write_tables(draft, subjects=with_named_scores(subjects, fit.names), associations=effects)
+        study = Study(model, inputs.covariates, associations=effects, methods=inputs.methods)
+        report = report_of_new_cohort(replace(study, warnings=logger.warnings), subjects, ratios)
         report.save_as_html(draft / "report.html")
     print(f"Wrote {options.out / 'report.html'}, with the tables beside it.")
     return 0
@@ -84,8 +83,8 @@ def _check_mesh(fit: Fit, names: list[str] | None) -> None:
     except OSError as error:
         warn(f"The maps' mesh is not compared with the model's: {error}")
         return
-    if not fit.layout.geometry.matches(theirs.polymesh(), with_coordinates=False):
-        ours = fit.layout.geometry
+    if not fit.geometry.matches(theirs.polymesh(), with_coordinates=False):
+        ours = fit.geometry
         raise ValueError(
             f"The maps are on another mesh ({' '.join(names)}, {theirs.n_vertices} vertices) than "
             f"the model ({ours.origin.template or 'its own'}, {ours.n_vertices} vertices). Make "
@@ -115,14 +114,13 @@ def _check_settings(trained: dict[str, str] | None, given: dict[str, str] | None
         warn(f"{message} That may shift the scores.")
 
 
-def _warn_if_unlike(fit: Fit, scores: Scores) -> None:
-    table = scores.subjects
+def _warn_if_unlike(fit: Fit, table: pd.DataFrame) -> None:
     if len(flagged := table.query("flagged")):
         lines = [f"- {name}: {reason}" for name, reason in flagged.reason.items()]
         advice = " Check the maps' unit and mesh." if len(flagged) > len(table) / 2 else ""
         heading = f"{len(flagged)} of {len(table)} subjects are flagged.{advice}"
         warn(heading + "\n" + listed(lines, "\n"), OutlierWarning)
-    shifts = table.iloc[:, : fit.n_components_].mean().abs() / fit.score_sd
+    shifts = table.iloc[:, : fit.count].mean().abs() / fit.score_sd
     limit = _SHIFTED + 2 / np.sqrt(len(table))
     if shifted := [name for name, shift in zip(fit.names, shifts, strict=True) if shift > limit]:
         warn(

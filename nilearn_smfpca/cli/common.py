@@ -11,9 +11,11 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from nilearn_smfpca.exceptions import SMFPCAWarning
 from nilearn_smfpca.formats.drafts import drafted
 from nilearn_smfpca.formats.text import write_tsv
 
@@ -42,16 +44,17 @@ class Logger:
     """Prints messages in the terms of a command's flags, and keeps the warnings for the report."""
 
     flags: set[str]
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Warning] = field(default_factory=list)
 
     def say(self, message: object) -> None:
         """Print beside the progress bar, not among the results."""
         print(in_flags(message, self.flags), file=sys.stderr, flush=True)
 
-    def warn(self, message: object) -> None:
-        """Say a warning, once."""
-        if (text := in_flags(message, self.flags)) not in self.warnings:
-            self.warnings.append(text)
+    def warn(self, message: Any, *place: Any, **more: Any) -> None:
+        """Say a warning, once. This takes the place of ``warnings.showwarning``."""
+        if (text := in_flags(message, self.flags)) not in map(str, self.warnings):
+            kind = type(message) if isinstance(message, SMFPCAWarning) else SMFPCAWarning
+            self.warnings.append(kind(text))
             self.say(f"warning: {text}")
 
 

@@ -3,15 +3,18 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nilearn_smfpca import plotting
-from nilearn_smfpca._checks import collected, warn
+from nilearn_smfpca._checks import collected, listed, warn
 from nilearn_smfpca.analysis.associations import factors_of
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, bootstrap_components
+from nilearn_smfpca.analysis.noise import optional
 from nilearn_smfpca.analysis.regions import region_table
+from nilearn_smfpca.analysis.reliability import score_reliability
 from nilearn_smfpca.cli.cohort import COLUMNS, Inputs, add_cohort_arguments, check_tests, run_tests
 from nilearn_smfpca.cli.common import (
     Logger,
@@ -21,21 +24,19 @@ from nilearn_smfpca.cli.common import (
     with_named_scores,
     write_tables,
 )
-from nilearn_smfpca.cli.noise import check_noise
-from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.decomposition import SMFPCA, adopt, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
-from nilearn_smfpca.fitting.adjusting import covariates_of
-from nilearn_smfpca.fitting.base import adopt, fit_of
+from nilearn_smfpca.fitting.adjustment import covariates_of
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.covariates import Coding, columns_of
 from nilearn_smfpca.inputs.geometry import as_geometry
-from nilearn_smfpca.inputs.images import file_names, one_or_pair
+from nilearn_smfpca.inputs.images import file_names, one_or_pair, read_maps
 from nilearn_smfpca.plotting.common import pyplot
-from nilearn_smfpca.plotting.report import make_report
-from nilearn_smfpca.plotting.study import Study
+from nilearn_smfpca.reporting.reports import report_of_fit
+from nilearn_smfpca.reporting.study import Study
 from nilearn_smfpca.storage.folder import LEFT_OUT
-from nilearn_smfpca.storage.provenance import exclusions_of
+from nilearn_smfpca.storage.provenance import exclusions_of, has_volumes
 from nilearn_smfpca.storage.saving import save_model
 from nilearn_smfpca.storage.writing import save_surface_image
 
@@ -96,22 +97,20 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         if options.test:
             first = factors_of(options.test[0], inputs.cohort)[0]
             covariate = columns_of(inputs.cohort, [first], "--test")[first]
-        noise = check_noise(model, inputs)
-        for caution in noise.cautions(fit_of(model).names):
-            warn(caution, InferenceWarning)
-        study = Study(
-            model,
-            inputs.covariates,
-            covariate,
-            bootstrap,
-            effects,
-            regions,
-            noise,
-            options.unit,
-            inputs.methods,
-            mesh_name=file_names(one_or_pair(_mesh(inputs, options), "mesh")),
+        reliability = None
+        with optional("Scan noise"):
+            reliability = _between_halves(model, inputs) if inputs.folder else None
+        results = bootstrap, effects, regions, reliability
+        study = Study(model, inputs.cohort, covariate, *results, options.unit, inputs.methods)
+        mesh_name = file_names(one_or_pair(_mesh(inputs, options), "mesh"))
+        study = replace(
+            study,
+            mesh_name=mesh_name,
+            from_volumes=has_volumes(inputs.records),
             warnings=logger.warnings,
         )
+        for caution in study.noise.cautions(study.fit.names):
+            warn(caution, InferenceWarning)
         _write(model, bootstrap, study, draft)
     print(f"Wrote {options.out / 'report.html'}, with the tables, images and model beside it.")
     return 0
@@ -180,15 +179,26 @@ def _write(model: SMFPCA, bootstrap: BootstrapResult, study: Study, folder: Path
         path, own = folder / "images" / f"{name}.func.gii", [name] if name == "mean" else names
         save_surface_image(img, path, mask=model.mask_img_, names=own)
     (figures := folder / "figures").mkdir()
-    plotting.plot_components(
-        model,
-        scale="sd",
-        unit=study.unit,
-        bootstrap=bootstrap,
-        output_file=figures / "components.png",
-        dpi=_DPI,
-    )
+    style: dict[str, Any] = {"scale": "sd", "unit": study.unit, "bootstrap": bootstrap, "dpi": _DPI}
+    plotting.plot_components(model, output_file=figures / "components.png", **style)
     plotting.plot_scores(model, study.covariate, output_file=figures / "scores.pdf")
     if is_counted:
         plotting.plot_reproducibility(model, output_file=figures / "reproducibility.pdf")
-    make_report(study).save_as_html(folder / "report.html")
+    report_of_fit(study).save_as_html(folder / "report.html")
+
+
+def _between_halves(model: SMFPCA, inputs: Inputs) -> pd.DataFrame:
+    folder, halves = inputs.folder, {}
+    assert folder is not None
+    for name, record in inputs.records.items():
+        if files := folder.halves(name, record):
+            halves[name] = read_maps(files[0] if len(files) == 1 else tuple(files)).unstacked(2)
+    reasons = [why for record in inputs.records.values() if (why := record.get("why_no_halves"))]
+    cause = reasons[0] if reasons else "Run smfpca maps again to add them."
+    if not halves:
+        raise ValueError(f"the maps have no halves. {cause}")
+    if lacking := [name for name in inputs.cohort.index if name not in halves]:
+        warn(f"The check of scan noise leaves out {listed(lacking)}, for lack of halves. {cause}")
+    both = pd.DataFrame.from_dict(halves, "index")
+    first, second = (inputs.covariates.loc[both.index].assign(map=both[each]) for each in both)
+    return score_reliability(model, first, second, whole=inputs.cohort)

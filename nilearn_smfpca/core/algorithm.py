@@ -1,6 +1,15 @@
 """Algorithm 1 of Lila, Aston and Sangalli (2016): one component, at a given alpha.
 
 The function f and its scores u minimise |X - u f'|^2 + alpha u'u times the roughness of f.
+The paper alternates, from the first principal component on::
+
+    f = smooth(X.T @ u)         # steps 3 and 4: solve (Psi'Psi + alpha R1 R0^-1 R1) f = Psi'X'u
+    u = X @ f / norm(X @ f)     # step 2
+    ...                         # step 5: repeat until f stops changing
+    f, u = f / size, u * size   # step 6: size is the L2 norm of f
+
+:func:`alternate` reaches the same limit in fewer steps, by a Davidson method.
+
 Several training sets, such as the folds of a cross-validation, are fitted side by side, so
 functions and scores are rows.
 """

@@ -1,19 +1,19 @@
-"""A fitted decomposition, and the scores of any samples under it."""
+"""The components of a fit, and the scores of any samples under it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.algorithm import best_scores
-from nilearn_smfpca.core.dataset import Samples, row_blocks
+from nilearn_smfpca.core.dataset import Dataset, row_blocks
 from nilearn_smfpca.runtime.threads import parallel_map
 
 
-@dataclass(frozen=True)
-class Model:
-    """All that scoring needs, on the vertices of the surface."""
+@dataclass(frozen=True, eq=False)
+class Components:
+    """What a decomposition found, on the vertices of its surface. The first four serve scoring."""
 
     functions: FloatArray  # (k, n_vertices), of unit L2 norm
     penalties: FloatArray  # (k,) alpha g' R0 g
@@ -21,12 +21,34 @@ class Model:
     offsets: FloatArray
     # The same at the training points, if all samples share them and they are not vertices.
     point_offsets: FloatArray | None
+    scores: FloatArray
+    residuals: FloatArray  # the root mean square that is left of each sample
+    variances: FloatArray  # each beyond that of the earlier components
+    ratios: FloatArray
+    alphas: FloatArray
+    fwhm: FloatArray
+    mean_alpha: float
+    n_iter: IntArray
+    converged: list[bool]
+    penalty_weights: dict[int, FloatArray]  # of the components that adapted
+    curves: list[dict[str, FloatArray]]  # of each search: alphas, fwhm and criterion
+    n_folds: int | None = None  # if cross-validation held each sample out once
+    reproducibility: FloatArray | None = None
+    shrinkage: dict[str, float] | None = None  # the weight of each prior
 
-    def offsets_at(self, samples: Samples) -> FloatArray:
-        """Return the offsets at some samples' points."""
-        if samples.share_points and self.point_offsets is not None:
+    @property
+    def local_fwhm(self) -> FloatArray:
+        """Each component's FWHM at each vertex, which varies under the adaptive penalty."""
+        widths = np.outer(self.fwhm, np.ones(self.functions.shape[1]))
+        for index, weights in self.penalty_weights.items():
+            widths[index] *= weights**0.25
+        return widths
+
+    def offsets_at(self, dataset: Dataset) -> FloatArray:
+        """Return the offsets at a dataset's points."""
+        if dataset.share_points and self.point_offsets is not None:
             return self.point_offsets
-        return np.asarray(samples.basis @ self.offsets.T).T
+        return dataset.at_points(self.offsets)
 
 
 class Scored(NamedTuple):
@@ -43,17 +65,17 @@ class Scored(NamedTuple):
 
 
 def score_samples(
-    model: Model, samples: Samples, with_error: bool = False, allow_empty: bool = False
+    components: Components, dataset: Dataset, with_error: bool = False, allow_empty: bool = True
 ) -> Scored:
     """Score each sample alone. The errors are 0 unless they are asked for."""
-    values = (samples.basis @ model.functions.T).T
-    offsets = model.offsets_at(samples)
+    values = dataset.at_points(components.functions)
+    offsets = components.offsets_at(dataset)
     mean, removed = offsets[0], offsets[1:]
 
     def score_block(rows: slice) -> Scored:
-        centred, observed = samples.centred(mean, rows, allow_empty)
+        centred, observed = dataset.centred(mean, rows, allow_empty)
         projections = centred @ values.T
-        norms = observed @ (values**2).T + model.penalties
+        norms = observed @ (values**2).T + components.penalties
         scores = np.zeros_like(projections)
         for k, function in enumerate(values):
             overlaps = observed @ (removed[:k] * function).T
@@ -68,5 +90,5 @@ def score_samples(
             errors = np.bincount(owner, (centred.data - fitted) ** 2, len(scores)).astype(float)
         return Scored(scores, errors, observed.sum(axis=1))
 
-    blocks = parallel_map(score_block, row_blocks(samples.values))
+    blocks = parallel_map(score_block, row_blocks(dataset.values))
     return Scored(*map(np.concatenate, zip(*blocks, strict=True)))

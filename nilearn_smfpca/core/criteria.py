@@ -22,6 +22,11 @@ class Folds:
     train: BoolArray
     test: BoolArray
 
+    @property
+    def count(self) -> int | None:
+        """The K of K-fold, or None unless each sample is held out just once."""
+        return len(self.test) if np.all(self.test.sum(axis=0) == 1) else None
+
 
 def cross_validate(
     solver: Solver, folds: Folds, sizes: Sizes, candidates: FloatArray | None

@@ -1,15 +1,19 @@
-"""Samples as the user gave them, and what one pass over their columns tells."""
+"""The subjects' values on the surface that is fitted."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from nilearn_smfpca._checks import SubjectError
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
+from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.smoother import Regression
+from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 # A dense array marks what was not observed by NaN; a sparse one by not storing it.
@@ -22,11 +26,10 @@ def row_blocks(values: Values, n_entries: int = 2**19) -> list[slice]:
     return slices(n_rows, n_rows if sparse.issparse(values) else n_entries // n_columns)
 
 
-@dataclass(frozen=True)
-class Columns:
+class Columns(NamedTuple):
     """The number of observations in each column, their mean (or 0) and their range."""
 
-    count: IntArray
+    counts: IntArray
     mean: FloatArray
     spread: FloatArray
 
@@ -71,18 +74,45 @@ class Columns:
     @property
     def constant(self) -> BoolArray:
         """Columns that several samples observe, all with one value."""
-        return (self.count > 1) & (self.spread == 0)
+        return (self.counts > 1) & (self.spread == 0)
 
 
-@dataclass(frozen=True)
-class Samples:
-    """Values, (n_samples, n_points), and the basis functions at those points.
+class Mean(NamedTuple):
+    """The mean at the points and at the vertices, and the smoothing that filled the gaps."""
 
-    A point whose row of ``basis`` is empty is no part of the surface and is ignored.
+    at_points: FloatArray
+    at_vertices: FloatArray
+    alpha: float
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Values, (n_samples, n_points), and the basis functions of a mesh at those points.
+
+    A point whose row of ``basis`` is empty is no part of the surface and is ignored. What is
+    known already can be given: the ``summary`` of the columns, and the ``mean``.
     """
 
     values: Values
     basis: sparse.csr_array
+    mesh: Mesh
+    summary: Columns | None = None
+    mean: Mean | None = None
+
+    @cached_property
+    def surface(self) -> Surface:
+        """The mesh with its finite-element matrices, which scoring alone never needs."""
+        return Surface.of(self.mesh)
+
+    @cached_property
+    def columns(self) -> Columns:
+        """The count, the mean and the range of each column."""
+        return self.summary or Columns.of(self.values)
+
+    @property
+    def n_samples(self) -> int:
+        """The number of rows."""
+        return self.values.shape[0]
 
     @property
     def used(self) -> BoolArray:
@@ -100,9 +130,29 @@ class Samples:
         distinct = np.count_nonzero(np.bincount(self.basis.indices))
         return self.share_points and self.basis.nnz == self.used.sum() == distinct
 
-    def only(self, points: BoolArray) -> Samples:
-        """Ignore all other points."""
-        return Samples(self.values, keep_rows(self.basis, points))
+    @property
+    def is_complete(self) -> bool:
+        """Whether each point is observed by all samples or by none."""
+        count = self.columns.counts[self.used]
+        return self.share_points and bool(np.all((count == self.n_samples) | (count == 0)))
+
+    def with_values(self, values: Values) -> Dataset:
+        """Put other values at the same points."""
+        return Dataset(values, self.basis, self.mesh)
+
+    def take(self, rows: IntArray) -> Dataset:
+        """Pick some samples, in any order and any number of times."""
+        is_all = np.array_equal(rows, np.arange(self.n_samples))
+        return self.with_values(self.values if is_all else self.values[rows])
+
+    def at_points(self, functions: FloatArray) -> FloatArray:
+        """Evaluate rows of functions at the points."""
+        return np.asarray(self.basis @ functions.T).T
+
+    def regression(self, shared: bool = True) -> Regression:
+        """Weigh each point by the share of samples that observe it."""
+        share = self.columns.counts * self.used / self.n_samples
+        return Regression(self.surface, self.basis, share, shared)
 
     def centred(
         self, mean: FloatArray, rows: slice = slice(None), allow_empty: bool = False

@@ -8,11 +8,11 @@ import numpy as np
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.adaptive import choose_penalty_weights
 from nilearn_smfpca.core.algorithm import Accuracy, error_gain, normalising_scale
-from nilearn_smfpca.core.components import Model
+from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.criteria import Folds, cross_validate, generalized_cross_validate
-from nilearn_smfpca.core.mean import Mean
+from nilearn_smfpca.core.dataset import Dataset
+from nilearn_smfpca.core.mean import centre
 from nilearn_smfpca.core.operators import Data
-from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.replication import Replication, are_enough, most_components
 from nilearn_smfpca.core.search import Curve
 from nilearn_smfpca.core.solving.solver import Solver
@@ -40,7 +40,7 @@ class Settings:
     families: IntArray | None = None  # kept whole in halves, if n_components is None
     adaptive: bool = False
     penalty_weights: dict[int, FloatArray] = field(default_factory=dict)  # by component
-    mean_alpha: float | None = None  # infinite if the samples are centred already
+    mean_alpha: float | None = None
     smoother: Solves | None = None  # in the place of the regression's own, at one given alpha
 
     @property
@@ -75,31 +75,22 @@ class Component:
     gains: FloatArray  # how far that lowers each sample's sum of squares
 
 
-@dataclass(frozen=True)
-class Decomposition:
-    """The outcome of a fit."""
-
-    model: Model
-    components: list[Component]
-    squares: FloatArray  # adjusted, per component
-    ratios: FloatArray
-    mean_alpha: float
-    residuals: FloatArray  # the root mean square that is left of each sample
-    reproducibility: FloatArray | None
-
-
 def decompose(
-    problem: Problem,
-    regression: Regression,
+    dataset: Dataset,
     settings: Settings,
-    report: Callable[[int, Component], None] = lambda index, component: None,
-) -> Decomposition:
-    """Find a component, ``report`` it, remove it from the data, and go on with what is left."""
-    mean, data = problem.centre(regression, settings.mean_alpha)
+    report: Callable[[int, float, int], None] | None = None,
+    is_cached: bool = True,
+) -> Components:
+    """Find a component, remove it from the data, and go on with what is left.
+
+    ``report`` gets each one's index, FWHM and number of iterations.
+    """
+    regression = dataset.regression(shared=is_cached)
+    mean, data = centre(dataset, regression, settings.mean_alpha)
     _, (limit, solver), sizes = together(
         lambda: None if settings.alphas is None else regression.prefetch(settings.alphas[0]),
-        lambda: _limit_and_solver(problem, data, regression, settings),
-        lambda: measure(data, regression, problem.samples.on_vertices),
+        lambda: _limit_and_solver(dataset, data, regression, settings),
+        lambda: measure(data, regression, dataset.on_vertices),
     )
     replication = None
     if settings.families is not None:
@@ -108,9 +99,10 @@ def decompose(
     components: list[Component] = []
     left = sizes
     for index in range(limit):
-        component = _next_component(solver, left, settings, index, problem.samples.share_points)
+        component = _next_component(solver, left, settings, index, dataset.share_points)
         components.append(component)
-        report(index, component)
+        if report:
+            report(index, float(regression.fwhm(np.array(component.alpha))), component.n_iter)
         if replication:
             replication.judge(component.alpha)
         ratios = variance_ratios(_squares(components), sizes.norms.sum())
@@ -124,22 +116,36 @@ def decompose(
     if replication:
         components = components[: max(replication.count, 1)]
     squares, squares_left = _squares(components), sizes.squares - sum(c.gains for c in components)
-    return Decomposition(
-        _model(problem, mean, components),
-        components,
-        squares,
-        variance_ratios(squares, sizes.norms.sum()),
-        mean.alpha,
+    alphas, point_offsets = np.array([each.alpha for each in components]), None
+    if dataset.share_points and not dataset.on_vertices:
+        point_offsets = np.array([mean.at_points, *(each.removed_at_points for each in components)])
+    weights = dict(enumerate(each.penalty_weights for each in components))
+    return Components(
+        functions=np.array([each.function for each in components]),
+        penalties=np.array([each.penalty for each in components]),
+        offsets=np.array([mean.at_vertices, *(each.removed for each in components)]),
+        point_offsets=point_offsets,
+        scores=np.column_stack([each.scores for each in components]),
         residuals=np.sqrt(np.maximum(squares_left, 0) / sizes.counts),
+        variances=squares / (dataset.n_samples - 1),
+        ratios=variance_ratios(squares, sizes.norms.sum()),
+        alphas=alphas,
+        fwhm=regression.fwhm(alphas),
+        mean_alpha=mean.alpha,
+        n_iter=np.array([each.n_iter for each in components]),
+        converged=[each.converged for each in components],
+        penalty_weights={index: each for index, each in weights.items() if each is not None},
+        curves=[each.curve.described(regression) for each in components if each.curve],
+        n_folds=settings.folds.count if settings.folds else None,
         reproducibility=np.array(replication.cosines) if replication else None,
     )
 
 
 def _limit_and_solver(
-    problem: Problem, data: Data, regression: Regression, settings: Settings
+    dataset: Dataset, data: Data, regression: Regression, settings: Settings
 ) -> tuple[int, Solver]:
     random = np.random.default_rng(settings.seed)
-    limit = most_components(problem, data, settings.n_components, random)
+    limit = most_components(dataset, data, settings.n_components, random)
     n_searches = min(limit, settings.n_searches)
     return limit, Solver(data, regression, settings.accuracy, random, n_searches, settings.smoother)
 
@@ -180,18 +186,6 @@ def _choose_alpha(
 
 def _squares(components: list[Component]) -> FloatArray:
     return adjusted_squares(np.column_stack([each.scores for each in components]))
-
-
-def _model(problem: Problem, mean: Mean, components: list[Component]) -> Model:
-    point_offsets = None
-    if problem.samples.share_points and not problem.samples.on_vertices:
-        point_offsets = np.array([mean.at_points, *(each.removed_at_points for each in components)])
-    return Model(
-        functions=np.array([each.function for each in components]),
-        penalties=np.array([each.penalty for each in components]),
-        offsets=np.array([mean.at_vertices, *(each.removed for each in components)]),
-        point_offsets=point_offsets,
-    )
 
 
 def with_rough_rest(

@@ -7,20 +7,17 @@ left alone.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca.core.criteria import gcv
-from nilearn_smfpca.core.dataset import Samples, Values, refuse_infinite, row_blocks
+from nilearn_smfpca.core.dataset import Dataset, Values, refuse_infinite, row_blocks
 from nilearn_smfpca.core.mean import alpha_by_holding_out
-from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.core.search import search
 from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
-from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.runtime.threads import slices
 
 _VALUES_AT_ONCE = 2**19
@@ -79,19 +76,17 @@ def onto_vertices(at_points: FloatArray, regression: Regression, on_vertices: bo
     return np.where(known & on_vertices, at_points @ basis, functions)
 
 
-def regress_smoothly(
-    samples: Samples, design: FloatArray, surface: Surface
-) -> tuple[sparse.csr_array, FloatArray]:
+def regress_smoothly(dataset: Dataset, design: FloatArray) -> FloatArray:
     """Fit a smooth function for the mean and for each covariate, when each point has one subject.
 
-    Return the residuals and the functions. The functions are fitted in turn until they settle,
+    The functions are fitted in turn until they settle,
     for uncorrelated combinations of the covariates, each with its own smoothing.
     """
-    values, basis, n_samples = samples.values, samples.basis, len(design)
+    values, basis, n_samples = dataset.values, dataset.basis, len(design)
     assert isinstance(values, sparse.csr_array)
     orthonormal, triangle = np.linalg.qr(np.c_[np.ones(n_samples), design] / np.sqrt(n_samples))
     factors = orthonormal[np.repeat(np.arange(n_samples), np.diff(values.indptr))].T
-    factors = factors * np.sqrt(n_samples) * samples.used
+    factors = factors * np.sqrt(n_samples) * dataset.used
     # Effects that are the same everywhere go first, so that they cannot sway the smoothing.
     levels = np.linalg.lstsq(factors.T, values.data, rcond=None)[0]
     left = values.data - levels @ factors
@@ -106,7 +101,7 @@ def regress_smoothly(
         for index, factor in enumerate(factors):
             own = left + factor * (basis @ (functions[index] - levels[index]))
             if index not in solvers:
-                regression = Regression(surface, basis, factor**2 / n_samples)
+                regression = Regression(dataset.surface, basis, factor**2 / n_samples)
                 alpha = alpha_by_holding_out(
                     as_matrix(factor * own), as_matrix(factor**2), regression
                 )
@@ -115,35 +110,27 @@ def regress_smoothly(
             functions[index], left = levels[index] + function, own - factor * (basis @ function)
         if np.linalg.norm(left - before) <= _SWEEP_TOLERANCE * np.linalg.norm(left):
             break
-    return as_matrix(left), np.linalg.solve(triangle, functions)
+    return np.linalg.solve(triangle, functions)
 
 
-def without_effects(samples: Samples, design: FloatArray, effects: FloatArray) -> Samples:
+def without_effects(dataset: Dataset, design: FloatArray, effects: FloatArray) -> Dataset:
     """Subtract ``design @ effects``, where the effects are given at the samples' points."""
-    values = samples.values
+    values = dataset.values
     if isinstance(values, np.ndarray):
-        return Samples(values - design @ effects, samples.basis)
+        return dataset.with_values(values - design @ effects)
     owner = np.repeat(np.arange(len(design)), np.diff(values.indptr))
     left = values.data - np.einsum("pq,qp->p", design[owner], effects[:, values.indices])
-    return Samples(
-        sparse.csr_array((left, values.indices, values.indptr), values.shape), samples.basis
+    return dataset.with_values(
+        sparse.csr_array((left, values.indices, values.indptr), values.shape)
     )
 
 
-@dataclass(frozen=True)
-class Spread:
-    """What levels are compared with."""
-
-    variances: FloatArray  # the common ones, at the vertices
-    noise: FloatArray  # one subject's contribution to the constant, and to each band
-
-
 def level_sizes(
-    samples: Samples, levels: IntArray, precisions: FloatArray | None = None
+    dataset: Dataset, levels: IntArray, precisions: FloatArray | None = None
 ) -> tuple[FloatArray, FloatArray]:
     """Return each level's mean squared residual, and the standard error of its logarithm."""
-    precisions = np.ones(samples.basis.shape[0]) if precisions is None else precisions
-    squares, counts = _sums_by_subject(samples, precisions)
+    precisions = np.ones(dataset.basis.shape[0]) if precisions is None else precisions
+    squares, counts = _sums_by_subject(dataset, precisions)
     n = np.bincount(levels)
     sizes = safe_divide(*(np.bincount(levels, each).astype(float) for each in (squares, counts)))
     deviations = safe_divide(squares, counts * sizes[levels]) - 1
@@ -158,67 +145,69 @@ def typical_level(sizes: FloatArray, levels: IntArray) -> int:
 
 
 def learn_scales(
-    problem: Problem, levels: IntArray, sizes: FloatArray
-) -> tuple[FloatArray, Spread]:
+    dataset: Dataset, levels: IntArray, sizes: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return each level's SD at the vertices, relative to the common one.
 
-    The samples are residuals that have been divided by the roots of their levels' ``sizes``.
+    The samples are residuals that have been divided by the roots of their levels' ``sizes``. Also
+    return what new levels are compared with: the common variances, and one subject's noise in the
+    constant and in each band.
     """
-    samples, regression, n = problem.samples, problem.regression(), np.bincount(levels)
-    squares, counts = _sums_by_point(samples, np.ones((1, len(levels))), 1.0)
-    if samples.on_vertices:
-        variances = safe_divide(squares, counts)[0] @ samples.basis
+    regression, n = dataset.regression(), np.bincount(levels)
+    squares, counts = _sums_by_point(dataset, np.ones((1, len(levels))), 1.0)
+    if dataset.on_vertices:
+        variances = safe_divide(squares, counts)[0] @ dataset.basis
     else:
         level = squares.sum() / counts.sum()
         excess = (squares - level * counts) / len(levels)
-        smooth = level + _bands(regression, excess @ samples.basis).sum(axis=0)[0]
+        smooth = level + _bands(regression, excess @ dataset.basis).sum(axis=0)[0]
         variances = np.maximum(smooth, _LEAST_RATIO * level)
-    precisions = safe_divide(np.ones(1), samples.basis @ variances)
+    precisions = safe_divide(np.ones(1), dataset.basis @ variances)
 
     # Sums with random signs, which cancel within each level, show what sampling alone does.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_N_CONTRASTS, len(levels)))
     signs -= np.array([np.bincount(levels, row) / n for row in signs])[:, levels]
-    squares, counts = _sums_by_point(samples, signs, precisions)
+    squares, counts = _sums_by_point(dataset, signs, precisions)
     excess = squares - counts
     excess -= (precisions > 0) * excess.sum(axis=1, keepdims=True) / np.sum(precisions > 0)
-    contrasts = _bands(regression, excess @ samples.basis)
-    constants, errors = level_sizes(samples, levels, precisions)
+    contrasts = _bands(regression, excess @ dataset.basis)
+    constants, errors = level_sizes(dataset, levels, precisions)
     noise = [errors[n.argmax()] ** 2 * (n.max() - 1)]
     noise += [np.sum(regression.surface.norms(band) ** 2) / np.sum(signs**2) for band in contrasts]
 
     freedom = len(levels) - len(n)
     common = variances * freedom / max(freedom - 2, 1)  # as subjects outside the fit see it
-    shapes = _shapes(problem, levels, precisions, np.array(noise[1:]), 1 - n / len(levels))
+    shapes = _shapes(dataset, levels, precisions, np.array(noise[1:]), 1 - n / len(levels))
     typical = typical_level(sizes * constants, levels)
     ratios = sizes * constants / (sizes * constants)[typical]
     factors = _shrunk(ratios, errors**2 + errors[typical] ** 2)
-    spread = Spread(common * (sizes * constants)[typical], np.array(noise))
-    return np.sqrt(factors[:, None] * shapes), spread
+    common *= (sizes * constants)[typical]
+    return np.sqrt(factors[:, None] * shapes), common, np.array(noise)
 
 
-def scale_of_new_level(problem: Problem, spread: Spread) -> FloatArray:
+def scale_of_new_level(dataset: Dataset, variances: FloatArray, noise: FloatArray) -> FloatArray:
     """Return the same for the residuals of one further level."""
-    samples, n = problem.samples, problem.n_samples
-    precisions = safe_divide(np.ones(1), samples.basis @ spread.variances)
-    squares, counts = _sums_by_subject(samples, precisions)
+    n = dataset.n_samples
+    precisions = safe_divide(np.ones(1), dataset.basis @ variances)
+    squares, counts = _sums_by_subject(dataset, precisions)
     if not (size := squares.sum() / counts.sum()):
-        return np.ones(len(spread.variances))
-    factor = _shrunk(np.array([size * n / (n - 1)]), spread.noise[:1] / (n - 1))
-    shape = _shapes(problem, np.zeros(n, int), precisions / size, spread.noise[1:], np.ones(1))
+        return np.ones(len(variances))
+    factor = _shrunk(np.array([size * n / (n - 1)]), noise[:1] / (n - 1))
+    shape = _shapes(dataset, np.zeros(n, int), precisions / size, noise[1:], np.ones(1))
     return np.sqrt(factor * shape[0])
 
 
-def divided(samples: Samples, levels: IntArray, scales: FloatArray, centre: FloatArray) -> Samples:
+def divided(dataset: Dataset, levels: IntArray, scales: FloatArray, centre: FloatArray) -> Dataset:
     """Divide each sample's departure from a centre, given at the points, by its level's scale."""
-    values, at_points = samples.values, np.where(samples.used, (samples.basis @ scales.T).T, 1)
+    values, at_points = dataset.values, np.where(dataset.used, dataset.at_points(scales), 1)
     if isinstance(values, np.ndarray):
         result = values - centre
         for row, level in zip(result, levels, strict=True):
             row /= at_points[level]
-        return Samples(np.add(result, centre, out=result), samples.basis)
+        return dataset.with_values(np.add(result, centre, out=result))
     points, own = values.indices, np.repeat(levels, np.diff(values.indptr))
     entries = centre[points] + (values.data - centre[points]) / at_points[own, points]
-    return Samples(sparse.csr_array((entries, points, values.indptr), values.shape), samples.basis)
+    return dataset.with_values(sparse.csr_array((entries, points, values.indptr), values.shape))
 
 
 def _shrunk(ratios: FloatArray, noise: FloatArray) -> FloatArray:
@@ -231,18 +220,18 @@ def _share_kept(energy: FloatArray, noise: FloatArray) -> FloatArray:
 
 
 def _shapes(
-    problem: Problem,
+    dataset: Dataset,
     levels: IntArray,
     precisions: FloatArray,
     noise: FloatArray,
     independence: FloatArray,  # of each level from the common variance, which it may be a part of
 ) -> FloatArray:
     """Return each level's smooth ratio of variances, which averages 1."""
-    samples, regression, n = problem.samples, problem.regression(), np.bincount(levels)
+    regression, n = dataset.regression(), np.bincount(levels)
     members = np.arange(len(n))[:, None] == levels
-    squares, counts = _sums_by_point(samples, members / n[:, None], precisions)
+    squares, counts = _sums_by_point(dataset, members / n[:, None], precisions)
     relative = safe_divide(squares, safe_divide(squares.sum(axis=1), counts.sum(axis=1))[:, None])
-    bands = _bands(regression, (relative - counts) * squares.any(axis=1)[:, None] @ samples.basis)
+    bands = _bands(regression, (relative - counts) * squares.any(axis=1)[:, None] @ dataset.basis)
     expected = np.outer(noise, independence / np.maximum(n - 1, 1))
     kept = _share_kept(np.array([regression.surface.norms(band) ** 2 for band in bands]), expected)
     return np.maximum(1 + np.sum(kept[..., None] * bands, axis=0), _LEAST_RATIO)
@@ -255,23 +244,23 @@ def _bands(regression: Regression, loads: FloatArray) -> FloatArray:
     return np.diff([regression.smoother(alpha).solve(loads) for alpha in alphas], axis=0, prepend=0)
 
 
-def _squares(samples: Samples, rows: slice) -> tuple[Values, Values]:
-    values, observed = samples.centred(np.zeros(samples.basis.shape[0]), rows, allow_empty=True)
+def _squares(dataset: Dataset, rows: slice) -> tuple[Values, Values]:
+    values, observed = dataset.centred(np.zeros(dataset.basis.shape[0]), rows, allow_empty=True)
     return values * values, observed
 
 
 def _sums_by_point(
-    samples: Samples, weights: FloatArray, precisions: FloatArray | float
+    dataset: Dataset, weights: FloatArray, precisions: FloatArray | float
 ) -> FloatArray:
     """Return weighted sums over the subjects: of standardized squares, and of observations."""
-    sums = np.zeros((2, len(weights), samples.basis.shape[0]))
-    for rows in row_blocks(samples.values):
-        sums += [weights[:, rows] @ each for each in _squares(samples, rows)]
+    sums = np.zeros((2, len(weights), dataset.basis.shape[0]))
+    for rows in row_blocks(dataset.values):
+        sums += [weights[:, rows] @ each for each in _squares(dataset, rows)]
     sums[0] *= precisions
     sums[1] *= np.asarray(precisions) > 0
     return sums
 
 
-def _sums_by_subject(samples: Samples, precisions: FloatArray) -> FloatArray:
-    blocks = (_squares(samples, rows) for rows in row_blocks(samples.values))
+def _sums_by_subject(dataset: Dataset, precisions: FloatArray) -> FloatArray:
+    blocks = (_squares(dataset, rows) for rows in row_blocks(dataset.values))
     return np.hstack([(own @ precisions, seen @ (precisions > 0)) for own, seen in blocks])

@@ -17,13 +17,12 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
+from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.criteria import gcv
-from nilearn_smfpca.core.dataset import Samples, Values, selection
-from nilearn_smfpca.core.decompose import Decomposition
-from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.dataset import Dataset, Values, selection
 from nilearn_smfpca.core.search import search
 from nilearn_smfpca.fem.cache import CACHE, fingerprint
-from nilearn_smfpca.fem.rows import row_dots
+from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.runtime.threads import parallel_map, slices
@@ -56,50 +55,50 @@ def edges_of(surface: Surface) -> tuple[IntArray, IntArray]:
 
 
 def best_predictors(
-    centred: Values, observed: Values, values: FloatArray, leftover: ResidualModel
+    centred: Values, observed: Values, values: FloatArray, noise: ResidualModel
 ) -> FloatArray:
     """Return all scores at once, shrunk just as far as the noise warrants.
 
     These are the best linear predictors. They tend to least squares when a sample has many
     points, and stay bounded when it has few, or when components are nearly collinear on them.
     """
-    sizes = np.sqrt(leftover.score_variances)
+    sizes = np.sqrt(noise.score_variances)
     scaled = values * sizes[:, None]
     grams = np.stack([observed @ (scaled * each).T for each in scaled], axis=1)
-    ridge = np.maximum(leftover.variance, 1e-12 * np.trace(grams, axis1=1, axis2=2))
+    ridge = np.maximum(noise.variance, 1e-12 * np.trace(grams, axis1=1, axis2=2))
     grams += ridge[:, None, None] * np.eye(len(sizes))
     return np.linalg.solve(grams, (centred @ scaled.T)[..., None])[..., 0] * sizes
 
 
-def describe(problem: Problem, result: Decomposition) -> ResidualModel:
+def model_residuals(dataset: Dataset, components: Components) -> ResidualModel:
     """Measure on some of the samples."""
-    samples, model, n_samples = problem.samples, result.model, problem.n_samples
-    values, counts = (samples.basis @ model.functions.T).T, problem.columns.count * samples.used
+    n_samples = dataset.n_samples
+    values, counts = dataset.at_points(components.functions), dataset.columns.counts * dataset.used
     energies = values**2 @ counts / n_samples
-    mean_squares = np.array([np.mean(each.scores**2) for each in result.components])
-    unshrunk = mean_squares * (1 + model.penalties / np.where(energies > 0, energies, np.inf)) ** 2
+    mean_squares = np.mean(components.scores**2, axis=0)
+    unshrunk = mean_squares * (1 + safe_divide(components.penalties, energies)) ** 2
     # The scores have used up some of each sample's values, and the components some samples.
     n_values, rank = counts.sum() / n_samples, len(values)
-    fitted_share = min(rank / n_values + (1 + rank) / n_samples * samples.share_points, 0.75)
-    leftover = ResidualModel(unshrunk, float(np.mean(result.residuals**2) / (1 - fitted_share)))
-    if not samples.on_vertices:
-        return leftover
+    fitted_share = min(rank / n_values + (1 + rank) / n_samples * dataset.share_points, 0.75)
+    noise = ResidualModel(unshrunk, float(np.mean(components.residuals**2) / (1 - fitted_share)))
+    if not dataset.on_vertices:
+        return noise
 
-    random, (heads, tails) = np.random.default_rng(0), edges_of(problem.surface)
+    random, (heads, tails) = np.random.default_rng(0), edges_of(dataset.surface)
     rows = np.sort(random.permutation(n_samples)[:_MOST_SUBJECTS])
     signs = random.choice([-1.0, 1.0], (np.clip(n_samples // 4, 1, _MOST_MIXTURES), len(rows)))
-    mean, is_unseen = samples.basis @ model.offsets[0], samples.basis.T @ counts == 0
-    unit = problem.columns.unit(samples.used)
+    mean, is_unseen = dataset.basis @ components.offsets[0], dataset.basis.T @ counts == 0
+    unit = dataset.columns.unit(dataset.used)
 
     def measure(part: slice) -> list[FloatArray]:
-        centred, observed = Samples(samples.values[rows[part]], samples.basis).centred(mean)
-        centred -= best_predictors(centred, observed, values, leftover) @ values
+        centred, observed = dataset.take(rows[part]).centred(mean)
+        centred -= best_predictors(centred, observed, values, noise) @ values
         centred *= observed / unit
-        left = (samples.basis.T @ centred.T).astype(np.float32)
+        left = (dataset.basis.T @ centred.T).astype(np.float32)
         steps = left.take(heads, axis=0) - left.take(tails, axis=0)
         pairs = ~(is_unseen[heads] | is_unseen[tails])[:, None]
-        if not problem.is_complete:
-            seen = samples.basis.T @ observed.T > 0
+        if not dataset.is_complete:
+            seen = dataset.basis.T @ observed.T > 0
             pairs = seen.take(heads, axis=0) & seen.take(tails, axis=0)
         steps *= pairs
         return [signs[:, part] @ left.T, row_dots(steps, steps), pairs.mean(axis=1) * left.shape[1]]
@@ -115,7 +114,7 @@ def describe(problem: Problem, result: Decomposition) -> ResidualModel:
     edge_variances = (steps + 2 * usual) / (pairs + 2) / usual if usual else np.ones(len(heads))
     mixtures *= unit / np.sqrt(len(rows) * (1 - fitted_share))
     return ResidualModel(
-        unshrunk, leftover.variance, mixtures.astype(np.float32), edge_variances.astype(np.float32)
+        unshrunk, noise.variance, mixtures.astype(np.float32), edge_variances.astype(np.float32)
     )
 
 
@@ -154,12 +153,12 @@ def denoised_mean(
 class ResidualInterpolator:
     """Fills the residuals of one fit."""
 
-    def __init__(self, surface: Surface, leftover: ResidualModel) -> None:
-        assert leftover.mixtures is not None
-        assert leftover.edge_variances is not None
-        self._draws, size = leftover.mixtures.astype(float), surface.mesh.n_vertices
+    def __init__(self, surface: Surface, noise: ResidualModel) -> None:
+        assert noise.mixtures is not None
+        assert noise.edge_variances is not None
+        self._draws, size = noise.mixtures.astype(float), surface.mesh.n_vertices
         ends = tuple(np.asarray(each, np.int32) for each in edges_of(surface))
-        weights = sparse.csr_array((1 / leftover.edge_variances.astype(float), ends), (size, size))
+        weights = sparse.csr_array((1 / noise.edge_variances.astype(float), ends), (size, size))
         self._graph = (weights + weights.T).tocsr()
         degrees = self._graph.sum(axis=1)
         usual = np.median(degrees) or 1.0
@@ -230,13 +229,13 @@ class Kriging:
     by how likely it makes the sample's own values.
     """
 
-    def __init__(self, surface: Surface, functions: FloatArray, leftover: ResidualModel) -> None:
+    def __init__(self, surface: Surface, functions: FloatArray, noise: ResidualModel) -> None:
         ones = np.ones(surface.mesh.n_vertices)
         regression = Regression(surface, selection(ones > 0), ones, shared=True)
         alphas = alpha_for_width(np.sqrt(surface.area) * np.array(_WIDTHS), regression.density)
         self._smoothers = [regression.smoother(alpha) for alpha in alphas]
-        self._patterns = functions * np.sqrt(leftover.score_variances)[:, None]
-        self._variance = max(leftover.variance, 1e-10 * np.mean(self._patterns**2))
+        self._patterns = functions * np.sqrt(noise.score_variances)[:, None]
+        self._variance = max(noise.variance, 1e-10 * np.mean(self._patterns**2))
 
     def __call__(self, basis: sparse.csr_array, centred: FloatArray) -> FloatArray:
         """Return the centred map on the vertices."""

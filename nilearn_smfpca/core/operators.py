@@ -7,11 +7,12 @@ Functions, point values and score vectors are all rows: (m, n_vertices),
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray, IntArray
-from nilearn_smfpca.core.dataset import Columns, Samples, Values, row_blocks
+from nilearn_smfpca.core.dataset import Dataset, Values, keep_rows, row_blocks
 from nilearn_smfpca.fem.smoother import Solves
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
@@ -21,18 +22,18 @@ _TILE_ROWS, _TILE_COLUMNS = 256, 2048
 class Data(ABC):
     """The operations that the algorithm needs of the data matrix X."""
 
-    def __init__(self, samples: Samples) -> None:
-        self.basis = samples.basis
-        self.n_samples = samples.values.shape[0]
-        self._transposed = samples.basis.T.tocsr()
+    def __init__(self, dataset: Dataset) -> None:
+        self.basis = dataset.basis
+        self.n_samples = dataset.n_samples
+        self._transposed = dataset.basis.T.tocsr()
         n_points, n_vertices = self.basis.shape
         self._is_identity = (
             n_points == n_vertices
             and np.array_equal(self.basis.indices, np.arange(n_points))
-            and samples.on_vertices
+            and dataset.on_vertices
         )
 
-    def at_points(self) -> "Data":
+    def on_points(self) -> "Data":
         """Return the data, as they are now, for functions that are given at the points."""
         view = copy.copy(self)
         view._is_identity = True
@@ -86,12 +87,14 @@ class CompleteData(Data):
     the removed components are kept as a low-rank correction.
     """
 
-    def __init__(self, samples: Samples, columns: Columns) -> None:
-        super().__init__(samples)
-        self._values, self._mean = samples.values, columns.mean
-        self._used = samples.used.astype(float)
-        self._holes = columns.count < self.n_samples
-        self.unit = columns.unit(samples.used)
+    def __init__(self, dataset: Dataset) -> None:
+        columns = dataset.columns
+        dataset = replace(dataset, basis=keep_rows(dataset.basis, columns.counts > 0))
+        super().__init__(dataset)
+        self._values, self._mean = dataset.values, columns.mean
+        self._used = dataset.used.astype(float)
+        self._holes = columns.counts < self.n_samples
+        self.unit = columns.unit(dataset.used)
         # Centring after a product loses as many digits as the mean exceeds the spread.
         self._centre_first = bool(
             self._holes.any() or np.abs(columns.mean).max() > 100 * columns.spread.max()
@@ -160,10 +163,10 @@ class CompleteData(Data):
 class IncompleteData(Data):
     """Each sample observes its own points. Holds a centred copy, dense or sparse."""
 
-    def __init__(self, samples: Samples, mean: FloatArray) -> None:
-        super().__init__(samples)
-        self._samples, self._mean = samples, mean
-        self._values, self._observed = samples.centred(mean)
+    def __init__(self, dataset: Dataset, mean: FloatArray) -> None:
+        super().__init__(dataset)
+        self._dataset, self._mean = dataset, mean
+        self._values, self._observed = dataset.centred(mean)
 
     def dot(self, values: FloatArray) -> FloatArray:
         return values @ self._values.T
@@ -186,9 +189,9 @@ class IncompleteData(Data):
                 self._values = (self._values - part).tocsr()
 
     def rows(self, rows: slice | IntArray) -> FloatArray:
-        values = Samples(self._samples.values[rows], self.basis).centred(self._mean)[0]
+        values = self._dataset.with_values(self._dataset.values[rows]).centred(self._mean)[0]
         return values if isinstance(values, np.ndarray) else values.toarray()
 
     def blocks(self) -> Iterator[tuple[Values, Values]]:
         for rows in row_blocks(self._values, 2**18):
-            yield self._samples.centred(self._mean, rows)
+            yield self._dataset.centred(self._mean, rows)

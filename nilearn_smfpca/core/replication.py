@@ -13,9 +13,9 @@ import numpy as np
 from scipy import linalg
 
 from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.gram import smoothed_gram
 from nilearn_smfpca.core.operators import Data
-from nilearn_smfpca.core.problem import Problem
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
@@ -32,21 +32,21 @@ _ROWS_AT_ONCE = 32
 
 
 def most_components(
-    problem: Problem, data: Data, n_components: int | float | None, random: np.random.Generator
+    dataset: Dataset, data: Data, n_components: int | float | None, random: np.random.Generator
 ) -> int:
     """Return the number of components to fit at most, and refuse a count beyond the rank."""
     is_count = isinstance(n_components, int)
     checked = n_components if isinstance(n_components, int) else _RANK_CHECKED_FOR_FRACTION
-    rank = problem.rank(data, checked, random)
+    rank = _rank(dataset, data, checked, random)
     if rank < (checked if is_count else 1):
         raise ValueError(
             f"n_components={n_components} is more than the rank of the centred data, which is "
-            f"{rank} ({problem.n_samples} samples). Ask for at most {rank} components, or add "
+            f"{rank} ({dataset.n_samples} samples). Ask for at most {rank} components, or add "
             "samples that differ."
         )
     if is_count or rank < checked:
         return rank
-    return min(problem.n_samples - 1, problem.surface.mesh.n_vertices, int(data.basis.shape[0]))
+    return min(dataset.n_samples - 1, dataset.surface.mesh.n_vertices, int(data.basis.shape[0]))
 
 
 def are_enough(
@@ -156,3 +156,13 @@ def _halves(families: IntArray, random: np.random.Generator) -> list[IntArray]:
     n_first = 1 + np.argmin(np.abs(np.cumsum(sizes[order]) - len(families) / 2))
     is_first = np.isin(families, labels[order[:n_first]])
     return [np.flatnonzero(is_first), np.flatnonzero(~is_first)]
+
+
+def _rank(dataset: Dataset, data: Data, limit: int, random: np.random.Generator) -> int:
+    """Find the rank of the centred data, if it is below ``limit``, from a sketch."""
+    limit, columns, dtype = min(limit, data.n_samples - 1), dataset.columns, dataset.values.dtype
+    mixtures = np.linalg.qr(random.standard_normal((data.n_samples, limit + 8)))[0].T
+    singular = np.linalg.svd(data.load(data.combine(mixtures)).T, compute_uv=False)
+    precision = max(np.finfo(dtype).eps if dtype.kind == "f" else 0, 1e-13)
+    size = np.linalg.norm(data.load((np.abs(columns.mean) + columns.spread)[None]))
+    return min(int(np.sum(singular > precision * size)), limit)

@@ -7,13 +7,15 @@ and not once each, which is most of a large cohort's bootstrap.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.decompose import Settings, decompose
 from nilearn_smfpca.core.gram import smoothed_gram
-from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.mean import centre
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Smoother, product_shares
@@ -23,28 +25,22 @@ _MOST_STEPS, _MOST_RESTARTS, _STEPS_BETWEEN_CHECKS = 64, 50, 4
 _TOLERANCE = 1e-10
 
 
-@dataclass(frozen=True)
-class Refit:
-    """The components of one resample, of any sign, and the variance that they explain."""
-
-    functions: FloatArray
-    variances: FloatArray
-    ratios: FloatArray
+# One resample's functions, of any sign, the variances that they explain, and their ratios.
+Solution: TypeAlias = tuple[FloatArray, FloatArray, FloatArray]
 
 
-def refitter(problem: Problem, settings: Settings) -> Callable[[IntArray], list[Refit]]:
+def refitter(dataset: Dataset, settings: Settings) -> Callable[[IntArray], list[Solution]]:
     """Return a function from (n_resamples, n_samples) counts of draws to their fits."""
-    if problem.is_complete and problem.n_samples <= _MAX_GRAM_SAMPLES:
-        return _SharedSolves(problem, settings)
-    return lambda counts: [refit_alone(problem, settings, each) for each in counts]
+    if dataset.is_complete and dataset.n_samples <= _MAX_GRAM_SAMPLES:
+        return _SharedSolves(dataset, settings)
+    return lambda counts: [refit_alone(dataset, settings, each) for each in counts]
 
 
-def refit_alone(problem: Problem, settings: Settings, counts: IntArray) -> Refit:
+def refit_alone(dataset: Dataset, settings: Settings, counts: IntArray) -> Solution:
     """Fit one resample from the start, as a model would."""
     rows = np.repeat(np.arange(len(counts)), counts)
-    drawn = problem.with_values(problem.samples.values[rows])
-    result = decompose(drawn, drawn.regression(shared=problem.is_complete), settings)
-    return Refit(result.model.functions, result.squares / (len(rows) - 1), result.ratios)
+    found = decompose(dataset.take(rows), settings, is_cached=dataset.is_complete)
+    return found.functions, found.variances, found.ratios
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +88,13 @@ class _SharedSolves:
     if a later one has much the same smoothing.
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, dataset: Dataset, settings: Settings) -> None:
         assert settings.alphas is not None
-        self._surface, self._settings = problem.surface, settings
-        regression = problem.regression()
-        self._data = problem.centre(regression, settings.mean_alpha)[1]
-        self._norms = measure(self._data, regression, problem.samples.on_vertices).norms
-        self._quadrature = quadrature(regression, problem.samples.on_vertices)
+        self._surface, self._settings = dataset.surface, settings
+        regression = dataset.regression()
+        self._data = centre(dataset, regression, settings.mean_alpha)[1]
+        self._norms = measure(self._data, regression, dataset.on_vertices).norms
+        self._quadrature = quadrature(regression, dataset.on_vertices)
         known: dict[object, _Operator] = {}
         self._operators = []
         for index, alpha in enumerate(settings.alphas.tolist()):
@@ -107,12 +103,12 @@ class _SharedSolves:
             if key not in known:
                 smoother = regression.smoother(alpha, weights)
                 gram = smoothed_gram(
-                    self._data.smoothing(smoother), self._data.rows, problem.n_samples
+                    self._data.smoothing(smoother), self._data.rows, dataset.n_samples
                 )
                 known[key] = _Operator(smoother, alpha if weights is None else None, gram)
             self._operators.append(known[key])
 
-    def __call__(self, counts: IntArray) -> list[Refit]:
+    def __call__(self, counts: IntArray) -> list[Solution]:
         data, sizes, roots = self._data, counts.sum(axis=1), np.sqrt(counts)
         shape = len(counts), len(self._operators)
         scores, norms = np.empty((*shape, data.n_samples)), np.empty(shape)  # W U
@@ -145,7 +141,7 @@ class _SharedSolves:
         totals = counts @ self._norms - sizes * row_dots(means, means * squared + means @ pairs)
         squares = [adjusted_squares(each.T) for each in scores * norms[:, :, None]]
         return [
-            Refit(found, square / (size - 1), variance_ratios(square, total))
+            (found, square / (size - 1), variance_ratios(square, total))
             for found, square, size, total in zip(functions, squares, sizes, totals, strict=True)
         ]
 

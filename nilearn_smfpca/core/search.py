@@ -27,6 +27,11 @@ class Curve:
         """The alpha with the lowest criterion."""
         return float(self.alphas[np.argmin(self.values)])
 
+    def described(self, regression: Regression) -> dict[str, FloatArray]:
+        """Return an entry of ``selection_curves_``."""
+        fwhm = regression.fwhm(self.alphas)
+        return {"alphas": self.alphas, "fwhm": fwhm, "criterion": self.values}
+
 
 @dataclass(frozen=True)
 class Shortcut:

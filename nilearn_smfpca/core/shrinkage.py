@@ -18,10 +18,12 @@ from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
+from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.criteria import Folds
-from nilearn_smfpca.core.decompose import Decomposition, Settings, decompose
+from nilearn_smfpca.core.dataset import Dataset
+from nilearn_smfpca.core.decompose import Settings, decompose
 from nilearn_smfpca.core.gram import smoothed_gram
-from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.mean import centre
 from nilearn_smfpca.core.search import Curve
 from nilearn_smfpca.core.solving.subspace import Basis
 from nilearn_smfpca.fem.mesh import Mesh
@@ -49,34 +51,22 @@ class Choice(NamedTuple):
 
 
 def shrink(
-    problem: Problem,
-    regression: Regression,
-    settings: Settings,
-    plain: Decomposition,
-    sides: Hemispheres,
-) -> tuple[Decomposition, Choice]:
+    dataset: Dataset, settings: Settings, plain: Components, sides: Hemispheres
+) -> Components:
     """Improve on a plain fit, or return it if the priors do not help. It sets the count."""
     assert settings.folds is not None
-    mean_alpha = settings.mean_alpha if settings.mean_alpha is not None else plain.mean_alpha
-    data = problem.centre(regression, mean_alpha)[1]
-    count, everyone = len(plain.components), np.arange(problem.n_samples)
-    rows = _Rows(data.load(data.rows(everyone)), regression, sides, count)
+    regression, count = dataset.regression(), len(plain.alphas)
+    data = centre(dataset, regression, plain.mean_alpha)[1]
+    rows = _Rows(data.load(data.rows(slice(None))), regression, sides, count)
     choice, curve = _choose(rows, settings.folds, *_candidates(plain, settings))
-    if not choice.mirror and not choice.stationary:
-        return plain, choice
-
-    fixed = replace(
-        settings,
-        n_components=count,
-        families=None,
-        alphas=np.array([choice.alpha]),
-        mean_alpha=mean_alpha,
-    )
-    result = decompose(problem, regression, replace(fixed, smoother=rows.span(choice)))
-    components = result.components
-    if settings.alphas is None:
-        components = [replace(each, curve=curve) for each in components]
-    return replace(result, components=components, reproducibility=plain.reproducibility), choice
+    weights = {"mirror": float(choice.mirror), "stationary": float(choice.stationary)}
+    if not any(weights.values()):
+        return replace(plain, shrinkage=weights)
+    fixed = replace(settings, n_components=count, families=None, alphas=np.array([choice.alpha]))
+    fixed = replace(fixed, mean_alpha=plain.mean_alpha, smoother=rows.span(choice))
+    shrunk = decompose(dataset, fixed)
+    curves = [curve.described(regression) for _ in plain.curves]
+    return replace(shrunk, curves=curves, reproducibility=plain.reproducibility, shrinkage=weights)
 
 
 class _Rows:
@@ -157,9 +147,9 @@ class _Rows:
         return Basis.from_loads(smoother, loads)
 
 
-def _candidates(plain: Decomposition, settings: Settings) -> tuple[list[float], float]:
+def _candidates(plain: Components, settings: Settings) -> tuple[list[float], float]:
     """List the alphas to try, and the one to start from: the plain fit's middle one."""
-    start = float(np.quantile([each.alpha for each in plain.components], 0.5, method="lower"))
+    start = float(np.quantile(plain.alphas, 0.5, method="lower"))
     if settings.alphas is not None:
         return [start], start
     if settings.candidates is not None:

@@ -1,198 +1,224 @@
-"""The steps of a fit: screen the subjects, adjust, cut the surface, decompose, and score."""
+"""The steps of a fit: read, screen the subjects, preprocess, decompose, and score."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.utils import Bunch
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 
-from nilearn_smfpca._checks import collected, component_name
-from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.decompose import Component, Decomposition, Settings, decompose
-from nilearn_smfpca.core.imputation import describe
+from nilearn_smfpca._checks import collected, component_name, in_python, warn
+from nilearn_smfpca._typing import AnyArray, BoolArray
+from nilearn_smfpca.core.components import Components
+from nilearn_smfpca.core.dataset import Dataset
+from nilearn_smfpca.core.decompose import Settings, decompose
+from nilearn_smfpca.core.imputation import model_residuals
+from nilearn_smfpca.core.replication import REPLICATES, plausible_counts
 from nilearn_smfpca.core.shrinkage import MOST_SUBJECTS, Hemispheres, shrink
 from nilearn_smfpca.core.solving.budget import resources
-from nilearn_smfpca.exceptions import InputWarning, OutlierWarning
-from nilearn_smfpca.fem.smoother import Regression
-from nilearn_smfpca.fitting.adjusting import adjusted_columns, covariates_of
-from nilearn_smfpca.fitting.base import SMFPCABase
-from nilearn_smfpca.fitting.diagnostics import diagnose
-from nilearn_smfpca.fitting.extent import Extent
-from nilearn_smfpca.fitting.record import Fit
-from nilearn_smfpca.fitting.scoring import score_cohort
-from nilearn_smfpca.fitting.settings import check_groups, settings_of
-from nilearn_smfpca.fitting.subjects import Subjects, find_outliers, shares_of, warning_about
-from nilearn_smfpca.fitting.training import Training, set_up
-from nilearn_smfpca.inputs.cohort import Cohort, Domain
+from nilearn_smfpca.exceptions import InferenceWarning
+from nilearn_smfpca.fem.rows import safe_divide
+from nilearn_smfpca.fitting.adjustment import covariates_of
+from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.masking import array_vertices, check_order, wall_border
+from nilearn_smfpca.fitting.outliers import find_outliers, shares_of, warn_of_outliers
+from nilearn_smfpca.fitting.params import Params, check_parameters, settings_of
+from nilearn_smfpca.fitting.preprocessing import Preprocessor
+from nilearn_smfpca.inputs.cohort import Cohort, read_cohort
 from nilearn_smfpca.inputs.cohort_table import ABSENT
-from nilearn_smfpca.inputs.groups import Groups
-from nilearn_smfpca.inputs.ids import as_text, numbers_rows
+from nilearn_smfpca.inputs.geometry import as_geometry
+from nilearn_smfpca.inputs.masks import mask_on, read_mask, unwrap_masker
+from nilearn_smfpca.inputs.subjects import check_groups, groups_of
+from nilearn_smfpca.inputs.volumes import Validity, brain_in
 from nilearn_smfpca.runtime.threads import count_threads, threads
-from nilearn_smfpca.screening.rules import dominant
+from nilearn_smfpca.screening.rules import dominant, flag
 
 _MAX_REFITS = 3
+_COINCIDING_SCORES = 0.95
+_FORGOTTEN_MASK = (
+    " The masker given as mask has no mask yet (clone forgets a fitted one): create it as "
+    "SurfaceMasker(mask_img), or fit it and wrap it in sklearn.frozen.FrozenEstimator."
+)
 
 
-def fit_cohort(
-    cohort: Cohort, domain: Domain, given: SMFPCABase, y: Any, groups: Groups | None
-) -> tuple[Fit, list[Warning]]:
-    """Fit with the estimator's parameters. Return the record, and the warnings to raise."""
-    if len(cohort.ids) < 2:
-        raise ValueError(f"SMFPCA needs at least 2 samples, got {len(cohort.ids)} sample.")
-    with cohort.naming_subjects():
-        check_groups(groups)
-    covariates = None
-    if adjusted_columns(given.adjust, given.adjust_scale):
-        covariates = covariates_of(cohort.covariates, given.adjust, given.adjust_scale)
-    with collected() as doubts:
-        extent, log = Extent.of(cohort, domain, given.mask), _logger(given.verbose)
-    with threads(count_threads(given.n_jobs)):
-        reasons = find_outliers(
-            cohort, extent.geometry, extent.columns, extent.inside & ~extent.rim, covariates
+def fit_maps(
+    X: Any, params: Params, validate: Callable[[Any], AnyArray], y: Any, groups: Any
+) -> Fit:
+    """Fit with these parameters. The record holds the warnings, which are yet to be raised."""
+    check_parameters(params)
+    mask = read_mask(params.mask)
+    brain, mesh = (
+        brain_in(mask),
+        getattr(mask, "mesh", None) if params.mesh is None else params.mesh,
+    )
+    hint = _FORGOTTEN_MASK if unwrap_masker(params.mask) and mask is None else ""
+    geometry = None if mesh is None else as_geometry(mesh)
+    validity = Validity(brain, params.missing_values)
+    cohort = read_cohort(
+        X, geometry, params.locations, validate, validity, False, mesh is None, hint
+    )
+    if cohort.kind == "array" and mask is not None and mask.mesh is not None:
+        geometry = cohort.geometry.narrowed_to(mask.parts)
+        cohort = replace(cohort, geometry=geometry, vertices=np.ones(geometry.n_vertices, bool))
+    if mask is not None:
+        cohort = replace(cohort, mask=mask_on(mask, cohort.geometry))
+    if len(cohort.subjects) < 2:
+        raise ValueError(f"SMFPCA needs at least 2 samples, got {len(cohort.subjects)} sample.")
+    if cohort.kind == "array":
+        cohort = replace(
+            cohort, vertices=array_vertices(cohort.values.shape[1], cohort.inside, hint)
         )
-    labels = None if groups is None else groups.numbers
-    excludes = given.outliers == "exclude"
+    families = groups_of(groups, X, len(cohort.subjects))
+    with cohort.naming_subjects():
+        check_groups(families)
+    with collected() as notes:
+        fit = _fit_without_outliers(
+            cohort, params, y, None if families is None else families.to_numpy()
+        )
+    return replace(
+        fit,
+        preprocessor=replace(fit.preprocessor, brain=brain, has_image_mesh=mesh is None),
+        warnings=notes,
+        grouped_by=None if families is None else str(families.name),
+        absent=list(getattr(cohort.covariates, "attrs", {}).get(ABSENT, [])),
+    )
 
+
+def _fit_without_outliers(cohort: Cohort, params: Params, y: Any, families: Any) -> Fit:
+    """Screen the maps and fit. If someone then carries a component alone, perhaps fit again."""
+    covariates = covariates_of(cohort.covariates, params.adjust, params.adjust_scale)
+    border, excludes = wall_border(cohort), params.outliers == "exclude"
+    check_order(cohort, cohort.inside & ~border)
+    with threads(count_threads(params.n_jobs)):
+        subjects = find_outliers(cohort, cohort.inside & ~border, covariates)
+    subjects = subjects.drop(columns="file", errors="ignore").assign(family=families)
     for refits_left in reversed(range(_MAX_REFITS + 1)):
-        included = np.array([not (excludes and reason) for reason in reasons])
-        fit, residuals, notes = _fit_some(cohort, included, extent, given, y, labels, log)
-        is_dominant = dominant(shares_of(fit.scores_, included[included]))
-        if not isinstance(cohort.values, np.ndarray) or (excludes and not refits_left):
+        subjects["excluded"] = (subjects.rule != "") & excludes
+        with collected() as notes:
+            fit = _fit_once(cohort, subjects, params, border, y)
+        is_dominant = dominant(shares_of(fit.scores, fit.included[fit.included]))
+        if cohort.kind == "points" or (excludes and not refits_left):
             break  # the scores of subjects with a few points have heavy tails anyway
-        for position, component in np.argwhere(is_dominant):
-            row = np.flatnonzero(included)[position]
-            reasons[row] = (
-                reasons[row] or f"carries a component alone ({component_name(component)})"
-            )
+        for position, index in np.argwhere(is_dominant):
+            if not subjects.rule.iloc[row := np.flatnonzero(fit.included)[position]]:
+                columns = subjects.columns.get_indexer(["rule", "reason"])
+                subjects.iloc[row, columns] = flag("dominant", component_name(index))
         if not (excludes and is_dominant.any()):
             break
-
-    scores, errors = np.empty((len(included), fit.n_components_)), np.empty(len(included))
-    scores[included], errors[included] = fit.scores_, residuals
-    if not included.all():
-        rest = score_cohort(
-            fit, cohort.only(~included), given, with_error=True, allow_empty=True, is_lenient=True
-        )
-        scores[~included], errors[~included] = rest.scores, rest.residuals
-    if any(reasons) and given.outliers != "ignore":
-        notes.insert(0, OutlierWarning(warning_about(cohort, reasons, excludes)))
-    notes[:0] = doubts
-    absent = [] if cohort.covariates is None else cohort.covariates.attrs.get(ABSENT, [])
-    subjects = Subjects(
-        cohort.ids, reasons, included, errors, groups is not None, list(absent), groups=groups
-    )
-    if cohort.stated_ids is not None and numbers_rows(cohort.ids):
-        subjects = replace(subjects, column_ids=list(map(as_text, cohort.stated_ids)))
-    fit = replace(
-        fit, layout=replace(fit.layout, from_volumes=cohort.from_volumes, brain=domain.brain)
-    )
-    return replace(fit, scores_=scores, subjects=subjects, warnings=list(map(str, notes))), notes
+    if subjects.rule.any() and params.outliers != "ignore":
+        warn_of_outliers(cohort, subjects)
+    for note in notes:
+        warn(note)
+    scores, residuals = np.empty((len(subjects), fit.count)), np.empty(len(subjects))
+    scores[fit.included], residuals[fit.included] = fit.scores, fit.components.residuals
+    if (is_excluded := ~fit.included).any():
+        rest = fit.score(cohort.only(is_excluded), with_error=True)
+        scores[is_excluded], residuals[is_excluded] = rest.scores, rest.residuals
+    return replace(fit, components=replace(fit.components, scores=scores, residuals=residuals))
 
 
-def _fit_some(
-    cohort: Cohort,
-    included: BoolArray,
-    extent: Extent,
-    given: SMFPCABase,
-    y: Any,
-    groups: Any,
-    log: Callable[[str], None],
-) -> tuple[Fit, FloatArray, list[Warning]]:
-    def report(index: int, component: Component) -> None:
-        width = regression.fwhm(np.array(component.alpha))
+def _fit_once(
+    cohort: Cohort, subjects: pd.DataFrame, params: Params, border: BoolArray, y: Any
+) -> Fit:
+    """Fit the subjects that are not excluded. The components have their scores alone."""
+    included, started = ~subjects.excluded.to_numpy(), time.perf_counter()
+
+    def log(message: str) -> None:
+        if params.verbose > 0:
+            print(f"[SMFPCA {time.perf_counter() - started:.1f} s] {message}", flush=True)
+
+    def report(index: int, fwhm: float, n_iter: int) -> None:
         log(
-            f"component {index + 1} ({component_name(index)}): fwhm {width:.3g}, "
-            f"{component.n_iter} iterations"
+            f"component {index + 1} ({component_name(index)}): fwhm {fwhm:.3g}, {n_iter} iterations"
         )
 
     cohort = cohort.only(included)
-    with cohort.naming_subjects(), collected() as notes:
-        with threads(count_threads(given.n_jobs)):
-            training = set_up(cohort, extent, given)
-        problem = training.problem
-        if given.shrinkage and not problem.samples.on_vertices:
+    with cohort.naming_subjects():
+        with threads(count_threads(params.n_jobs)):
+            preprocessor, dataset = Preprocessor.fit(cohort, params, border)
+        if params.shrinkage and not dataset.on_vertices:
             raise ValueError(
                 "shrinkage needs maps on the mesh's vertices, and not PointSamples or locations. "
                 "Set shrinkage=None."
             )
-        regression = problem.regression()
-        settings = settings_of(given, regression, included, y, groups)
-        if training.adjustment is not None:  # which has removed the mean too
-            settings = replace(settings, mean_alpha=np.inf)
-        log(f"fitting {problem.n_samples} samples on {training.layout.used.sum()} vertices")
-        with resources(problem, settings.n_alphas, given.n_jobs, given.max_memory):
-            result = decompose(problem, regression, settings, report)
-            weights = None
-            if given.shrinkage:
-                result, weights = _shrunk(result, training, regression, settings, notes)
-                log(f"shrinkage: mirror {weights.mirror:g}, stationary {weights.stationary:g}")
-            fit = replace(_record(result, training, regression), shrinkage_=weights)
-    return fit, result.residuals, [*notes, *diagnose(result, settings)]
+        families = None if subjects.family.isna().all() else subjects.family.to_numpy()
+        settings = settings_of(params, dataset, included, y, families)
+        log(f"fitting {dataset.n_samples} samples on {preprocessor.used.sum()} vertices")
+        with resources(dataset, settings.n_alphas, params.n_jobs, params.max_memory):
+            components = decompose(dataset, settings, report)
+            if params.shrinkage:
+                components = _shrunk(components, dataset, settings, preprocessor)
+                log(
+                    "shrinkage: mirror {mirror:g}, stationary {stationary:g}".format(
+                        **components.shrinkage or {}
+                    )
+                )
+            noise = model_residuals(dataset, components)
+    _diagnose(components, settings)
+    return Fit(params, preprocessor, components, subjects, noise)
 
 
 def _shrunk(
-    plain: Decomposition,
-    training: Training,
-    regression: Regression,
-    settings: Settings,
-    notes: list[Warning],
-) -> tuple[Decomposition, Bunch]:
-    if training.problem.n_samples > MOST_SUBJECTS or not regression.surface.area:
-        text = (
-            f"Shrinkage is not applied: it needs triangles, and at most {MOST_SUBJECTS} subjects."
+    plain: Components, dataset: Dataset, settings: Settings, where: Preprocessor
+) -> Components:
+    if dataset.n_samples > MOST_SUBJECTS or not dataset.surface.area:
+        warn(f"Shrinkage is not applied: it needs triangles, and at most {MOST_SUBJECTS} subjects.")
+        return replace(plain, shrinkage={"mirror": 0.0, "stationary": 0.0})
+    hemispheres = Hemispheres.of(list(where.geometry.parts.values()), where.used)
+    return shrink(dataset, settings, plain, hemispheres)
+
+
+def _diagnose(found: Components, settings: Settings) -> None:
+    """Warn of each thing that is doubtful about the components."""
+    for index in np.flatnonzero(np.logical_not(found.converged)).tolist():
+        warn(
+            f"Component {component_name(index)} did not converge to tol={settings.accuracy.tol:g} "
+            f"in {found.n_iter[index]} iterations. Smooth more."
+            + in_python(" Or raise max_iter or tol."),
+            ConvergenceWarning,
         )
-        notes.append(InputWarning(text))
-        return plain, Bunch(mirror=0.0, stationary=0.0)
-    sides = Hemispheres.of(list(training.layout.geometry.parts.values()), training.layout.used)
-    result, choice = shrink(training.problem, regression, settings, plain, sides)
-    return result, Bunch(mirror=float(choice.mirror), stationary=float(choice.stationary))
+    for doubt in _doubts(found, settings):
+        warn(doubt, InferenceWarning)
 
 
-def _logger(verbose: int) -> Callable[[str], None]:
-    started = time.perf_counter()
-
-    def log(message: str) -> None:
-        if verbose > 0:
-            print(f"[SMFPCA {time.perf_counter() - started:.1f} s] {message}", flush=True)
-
-    return log
-
-
-def _record(result: Decomposition, training: Training, regression: Regression) -> Fit:
-    """Put the core's result in the user's terms."""
-    found, model = result.components, result.model
-    layout, constants = training.layout, training.constants
-    leftover = describe(training.problem, result)
-    if training.mean is not None:
-        model.offsets[0] += training.mean.at_vertices
-        if model.point_offsets is not None:
-            model.point_offsets[0] += training.mean.at_points
-    alphas = np.array([each.alpha for each in found])
-    weights = dict(enumerate(each.penalty_weights for each in found))
-    return Fit(
-        layout,
-        model,
-        {index: each for index, each in weights.items() if each is not None},
-        result.mean_alpha,
-        [],
-        components_=layout.on_features(model.functions),
-        mean_=layout.on_features(model.offsets[0]) + constants,
-        scores_=np.column_stack([each.scores for each in found]),
-        alpha_=alphas,
-        fwhm_=regression.fwhm(alphas),
-        n_iter_=np.array([each.n_iter for each in found]),
-        explained_variance_=result.squares / (len(found[0].scores) - 1),
-        explained_variance_ratio_=result.ratios,
-        selection_curves_=[
-            Bunch(alphas=curve.alphas, fwhm=regression.fwhm(curve.alphas), criterion=curve.values)
-            for curve in (each.curve for each in found)
-            if curve is not None
-        ],
-        n_components_=len(found),
-        n_features_in_=len(constants if layout.points is None else layout.points),
-        leftover=leftover,
-        reproducibility=result.reproducibility,
-        adjustment=training.adjustment,
-    )
+def _doubts(found: Components, settings: Settings) -> Iterator[str]:
+    for index, curve in enumerate(found.curves if settings.candidates is not None else ()):
+        alpha, tried = found.alphas[index], curve["alphas"]
+        if len(tried) > 1 and alpha > 0 and alpha in tried[[0, -1]]:
+            end = "smallest" if alpha == tried[0] else "largest"
+            yield (
+                f"Component {component_name(index)} chose alpha={alpha:.3g}, at the edge of alphas "
+                f"(the {end}). Extend alphas, or leave it None for the automatic search."
+            )
+    units = safe_divide(found.scores, np.linalg.norm(found.scores, axis=0))
+    cosines = np.abs(np.triu(units.T @ units, 1))
+    if not settings.project and cosines.max() > _COINCIDING_SCORES:
+        first, second = np.argwhere(cosines > _COINCIDING_SCORES)[0]
+        yield (
+            f"The scores of components {component_name(first)} and {component_name(second)} nearly "
+            f"coincide (correlation {cosines[first, second]:.3f}): the later one finds again what "
+            "smoothing left of the earlier. Smooth less."
+        ) + in_python(" You can also use deflation='project'.")
+    if isinstance(settings.n_components, float) and found.ratios.sum() < settings.n_components:
+        yield (
+            f"n_components={settings.n_components} cannot be reached: {len(found.ratios)} smooth "
+            f"components explain {found.ratios.sum():.3f} of the variance, and the rest is too "
+            "rough. Ask for a lower fraction or a count, or smooth less."
+        )
+    if found.reproducibility is None:
+        return
+    least, most = plausible_counts(found.reproducibility)
+    if found.reproducibility.max() < REPLICATES:
+        yield (
+            "Nothing replicates between halves of the subjects: the best reproducibility is "
+            f"{found.reproducibility.max():.2f}, and {REPLICATES} is needed. One component is "
+            "kept, but it may be noise. Add subjects, or look for outliers."
+        )
+    elif least != most:
+        yield (
+            f"The number of components is a near thing: anything from {least} to {most} would fit "
+            f"these data, whose reproducibility lies close to the {REPLICATES} that is needed. "
+            "Report that range, and do not rest a conclusion on the count."
+        )

@@ -1,14 +1,9 @@
-"""The one door for X: however the subjects are listed, they leave here as a Cohort.
+"""The one door for X: however the subjects are listed, they leave here as a Cohort."""
 
-X passes once: ``forms`` lists the subjects, ``images`` reads each, ``placing`` settles its sides
-and its mesh, and here they are stacked.
-"""
-
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,10 +13,8 @@ from scipy import sparse
 from nilearn_smfpca._checks import SubjectError, about, collected, in_python, listed, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
-from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.cohort_table import data_columns, ids_of
 from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry
-from nilearn_smfpca.inputs.ids import stated_ids
 from nilearn_smfpca.inputs.images import (
     IMAGE_TYPES,
     ONE_MAP,
@@ -35,6 +28,7 @@ from nilearn_smfpca.inputs.images import (
     zipped,
 )
 from nilearn_smfpca.inputs.points import PointSamples, PointsLike, as_points
+from nilearn_smfpca.inputs.subjects import ids_in, subjects_of
 from nilearn_smfpca.inputs.volumes import Validity, projected
 
 CohortLike: TypeAlias = pd.DataFrame | MapLike | Iterable[MapLike | PointSamples]
@@ -46,36 +40,45 @@ _FORMS = (
 
 
 @dataclass(frozen=True)
-class Domain:
-    """Where X is expected to lie. Until it is settled by a fit, X may fill in what is open."""
-
-    geometry: Geometry | None
-    locations: PointsLike | None
-    mesh_from_images: bool
-    is_settled: bool
-    missing_values: float = np.nan
-    is_masked: bool = False  # a masker makes a vector of a single image
-    hint: str = ""  # why there may be no geometry
-    brain: Region | None = None  # the voxels of volumes that count
-
-
-@dataclass(frozen=True)
 class Cohort:
-    """One row per subject. It is sparse if each subject has its own points, as its own columns."""
+    """The maps as they were read, one row per subject. ``kind`` says what the columns are.
+
+    ============================  ========================================================
+    "images", "volumes"           all vertices, which no masker has seen
+    "array"                       the ``vertices`` that are marked, as a masker gives them
+    "locations"                   ``points`` that all subjects share
+    "points"                      each subject's own ``points``; the values are then sparse
+    ============================  ========================================================
+    """
 
     values: AnyArray | sparse.csr_array
     geometry: Geometry
-    points: PointsLike | None  # of the columns, unless they are vertices
-    from_images: bool = False  # then the columns are all vertices, and no masker has seen them
-    ids: pd.Index = field(default_factory=lambda: pd.Index([]))  # or positions
+    kind: Literal["array", "images", "volumes", "locations", "points"]
+    vertices: BoolArray
+    points: PointsLike | None = None
+    subjects: pd.DataFrame = field(default_factory=pd.DataFrame)
     covariates: pd.DataFrame | None = None
-    files: Sequence[str] = ()  # of subjects that have no ids
-    stated_ids: pd.Index | None = None  # the index, or else a column of ids
-    from_volumes: bool = False
+    mask: BoolArray | None = None  # of a training cohort, if the user gave one
+
+    @property
+    def inside(self) -> BoolArray:
+        """The vertices that the mask allows."""
+        return np.ones_like(self.vertices) if self.mask is None else self.mask
+
+    @property
+    def from_images(self) -> bool:
+        """Whether a masker's settings have yet to be applied."""
+        return self.kind in ("images", "volumes")
+
+    @property
+    def ids(self) -> pd.Index | None:
+        """The subjects' ids, unless they are only numbered."""
+        return ids_in(self.subjects)
 
     def name(self, row: int) -> str:
         """Name a subject for a message."""
-        return f"Subject {self.ids[row]}" + (f" ({self.files[row]})" if self.files else "")
+        file = f" ({self.subjects.file.iloc[row]})" if "file" in self.subjects else ""
+        return f"Subject {self.subjects.index[row]}{file}"
 
     def only(self, rows: BoolArray) -> "Cohort":
         """Keep some subjects."""
@@ -86,16 +89,8 @@ class Cohort:
             points = np.asarray(points)[values.indices]
             values = _own_columns(values.data, np.diff(values.indptr))
         covariates = None if self.covariates is None else self.covariates[rows]
-        files = list(itertools.compress(self.files, rows))
-        return replace(
-            self,
-            values=values,
-            points=points,
-            ids=self.ids[rows],
-            covariates=covariates,
-            files=files,
-            stated_ids=None if self.stated_ids is None else self.stated_ids[rows],
-        )
+        tables = {"subjects": self.subjects[rows], "covariates": covariates}
+        return replace(self, values=values, points=points, **tables)
 
     @contextmanager
     def naming_subjects(self) -> Iterator[None]:
@@ -106,28 +101,45 @@ class Cohort:
             raise ValueError(error.worded(self.name)) from None
 
 
-def read_cohort(X: Any, domain: Domain, validate: Callable[[Any], AnyArray]) -> Cohort:
-    """Read any form of X. ``validate`` is scikit-learn's check, for a bare array."""
-    ids, columns = ids_of(X), data_columns(X)
-    subjects = subjects_in(X)
-    if subjects is None:
-        values = validate(as_matrix(X, domain.is_settled and domain.is_masked))
-        cohort = _from_array(values, _geometry(domain, None), domain)
+def read_cohort(
+    X: Any,
+    geometry: Geometry | None,
+    locations: PointsLike | None,
+    validate: Callable[[Any], AnyArray],
+    validity: Validity,
+    is_fitted: bool,
+    has_image_mesh: bool,
+    hint: str = "",
+) -> Cohort:
+    """Read any form of X. ``validate`` checks a bare array.
+
+    Before a fit, X may still supply the mesh and its hemispheres. If the mesh is taken from an
+    image, all images must have that mesh.
+    """
+    ids, columns, maps = ids_of(X), data_columns(X), subjects_in(X)
+    names = [f"Subject {each}" for each in (range(len(maps or ())) if ids is None else ids)]
+    values = validate(X) if maps is None else None
+    if geometry is None and getattr(maps and maps[0], "mesh", None) is None:
+        raise ValueError(NO_MESH + hint)
+    geometry = geometry or as_geometry((maps or [])[0].mesh)
+    everywhere = np.ones(geometry.n_vertices, dtype=bool)
+    if maps and any(isinstance(each, PointSamples) for each in maps):
+        values, points = _from_points(maps, names, locations, validity.missing_code, is_fitted)
+        kind: Any = "points" if sparse.issparse(values) else "locations"
+        cohort = Cohort(values, geometry, kind, everywhere, points)
+    elif locations is not None:
+        values = _at_locations(values, maps, names, len(as_points(locations, "locations")))
+        cohort = Cohort(values, geometry, "locations", everywhere, locations)
+    elif maps is None or _are_masked_rows(maps, geometry):
+        cohort = Cohort(np.array(maps) if values is None else values, geometry, "array", everywhere)
     else:
-        names = [f"Subject {each}" for each in (range(len(subjects)) if ids is None else ids)]
-        cohort = _from_list(subjects, names, domain)
-    count = cohort.values.shape[0]
-    files = []
-    if ids is None and subjects is not None and len(subjects) == count:
-        files = [first_file(subject) for subject in subjects]
-    return replace(
-        cohort,
-        values=_without_code(cohort.values, domain.missing_values),
-        ids=ids if ids is not None and len(ids) == count else pd.RangeIndex(count),
-        covariates=X.drop(columns=columns) if columns else None,
-        files=files if all(files) else (),
-        stated_ids=stated_ids(X) if ids is not None and len(ids) == count else None,
-    )
+        cohort = _from_images(maps, names, geometry, validity, is_fitted, has_image_mesh)
+    subjects = subjects_of(X, cohort.values.shape[0])
+    if ids is None and maps and len(maps) == len(subjects) and all(map(first_file, maps)):
+        subjects["file"] = list(map(first_file, maps))
+    values = _without_code(cohort.values, validity.missing_code)
+    covariates = X.drop(columns=columns) if columns else None
+    return replace(cohort, values=values, subjects=subjects, covariates=covariates)
 
 
 def _without_code(values: Any, code: float) -> Any:
@@ -138,57 +150,30 @@ def _without_code(values: Any, code: float) -> Any:
     return np.where(is_code, np.nan, values) if is_code.any() else values
 
 
-def _geometry(domain: Domain, first: Any) -> Geometry:
-    if domain.geometry is not None:
-        return domain.geometry
-    if getattr(first, "mesh", None) is None:
-        raise ValueError(NO_MESH + domain.hint)
-    return as_geometry(first.mesh)
-
-
-def _from_array(values: AnyArray, geometry: Geometry, domain: Domain) -> Cohort:
-    if domain.locations is not None:
-        n_points = len(as_points(domain.locations, "locations"))
-        if values.shape[1] != n_points:
-            raise ValueError(
-                f"X has {values.shape[1]} columns but there are {n_points} locations. Give one "
-                "point per column."
-            )
-    return Cohort(values, geometry, domain.locations)
-
-
-def _from_list(subjects: list[Any], names: list[str], domain: Domain) -> Cohort:
-    geometry = _geometry(domain, subjects[0])
-    if any(isinstance(subject, PointSamples) for subject in subjects):
-        return _from_points(subjects, names, geometry, domain)
-    if domain.locations is not None:
-        return _from_array(_flattened(subjects, names, domain.locations), geometry, domain)
-    shapes = {
-        getattr(each, "shape", ()) if isinstance(each, np.ndarray) else () for each in subjects
-    }
-    if len(shapes) == 1 and len(shape := shapes.pop()) == 1 and shape != (geometry.n_vertices,):
-        return _from_array(np.array(subjects), geometry, domain)  # rows from a masker
-    return _from_images(subjects, names, geometry, domain)
+def _are_masked_rows(maps: list[Any], geometry: Geometry) -> bool:
+    shapes = {each.shape if isinstance(each, np.ndarray) else () for each in maps}
+    return len(shapes) == 1 and len(shape := shapes.pop()) == 1 and shape != (geometry.n_vertices,)
 
 
 def _from_points(
-    subjects: list[Any], names: list[str], geometry: Geometry, domain: Domain
-) -> Cohort:
+    subjects: list[Any], names: list[str], locations: Any, code: float, is_fitted: bool
+) -> tuple[Any, Any]:
+    """Return the values, and the points of their columns."""
     for index, subject in enumerate(subjects):
         if not isinstance(subject, PointSamples):
             raise TypeError(
                 f"{names[index]} is a {type(subject).__name__}, but others are PointSamples. "
                 "Give all subjects in one form."
             )
-    if domain.locations is not None and not domain.is_settled:
+    if locations is not None and not is_fitted:
         raise ValueError("PointSamples carry their own points, so locations must be None.")
-    shared: Any = domain.locations if domain.is_settled else subjects[0].points
+    shared: Any = locations if is_fitted else subjects[0].points
     if all(np.array_equal(subject.points, shared) for subject in subjects):
-        return Cohort(np.array([subject.values for subject in subjects]), geometry, shared)
-    seen = [~np.isnan(each.values) & (each.values != domain.missing_values) for each in subjects]
+        return np.array([subject.values for subject in subjects]), shared
+    seen = [~np.isnan(each.values) & (each.values != code) for each in subjects]
     points = np.vstack([each.points[ok] for each, ok in zip(subjects, seen, strict=True)])
     values = np.concatenate([each.values[ok] for each, ok in zip(subjects, seen, strict=True)])
-    return Cohort(_own_columns(values, [ok.sum() for ok in seen]), geometry, points)
+    return _own_columns(values, [ok.sum() for ok in seen]), points
 
 
 def _own_columns(values: AnyArray, counts: Any) -> sparse.csr_array:
@@ -196,9 +181,16 @@ def _own_columns(values: AnyArray, counts: Any) -> sparse.csr_array:
     return sparse.csr_array((values, *layout), (len(counts), len(values)))
 
 
-def _flattened(subjects: list[Any], names: list[str], locations: PointsLike) -> AnyArray:
-    """Take images on a finer mesh as values at locations."""
-    rows, n_points = [], len(as_points(locations, "locations"))
+def _at_locations(values: Any, subjects: list[Any] | None, names: list[str], n_points: int) -> Any:
+    """Check an array, or take images on a finer mesh as values at locations."""
+    if subjects is None:
+        if values.shape[1] != n_points:
+            raise ValueError(
+                f"X has {values.shape[1]} columns but there are {n_points} locations. Give one "
+                "point per column."
+            )
+        return values
+    rows = []
     for name, subject in zip(names, subjects, strict=True):
         with about(name):
             maps = read_maps(subject)
@@ -211,19 +203,24 @@ def _flattened(subjects: list[Any], names: list[str], locations: PointsLike) -> 
 
 
 def _from_images(
-    subjects: list[Any], names: list[str], geometry: Geometry, domain: Domain
+    subjects: list[Any],
+    names: list[str],
+    geometry: Geometry,
+    validity: Validity,
+    is_fitted: bool,
+    has_image_mesh: bool,
 ) -> Cohort:
     """Stack the maps. A lone element may hold all the subjects."""
     stack, checked, from_volumes = np.empty(0), None, False
-    validity, doubts = Validity(domain.brain, domain.missing_values), list[str]()
+    doubts: list[str] = []
     for index, subject in enumerate(subjects):
         with about(names[index]):
             maps = read_maps(subject, "The map")
             # A mesh of unknown side takes the first side that a subject states.
-            if not domain.is_settled and (index == 0 or not geometry.is_sided):
+            if not is_fitted and (index == 0 or not geometry.is_sided):
                 geometry = geometry_for(maps, geometry)
-            if domain.mesh_from_images and maps.mesh is not checked:
-                check_same_mesh(maps, geometry, with_coordinates=not domain.is_settled)
+            if has_image_mesh and maps.mesh is not checked:
+                check_same_mesh(maps, geometry, with_coordinates=not is_fitted)
                 checked = maps.mesh
             from_volumes |= maps.volume is not None
             with collected() as caught:
@@ -245,7 +242,8 @@ def _from_images(
         stack[index] = values[:, 0]
     if doubts:
         warn(listed(list(dict.fromkeys(doubts)), "\n", most=3))
-    return Cohort(stack, geometry, None, from_images=True, from_volumes=from_volumes)
+    everywhere = np.ones(geometry.n_vertices, dtype=bool)
+    return Cohort(stack, geometry, "volumes" if from_volumes else "images", everywhere)
 
 
 def subjects_in(X: Any) -> list[Any] | None:

@@ -8,15 +8,15 @@ import numpy as np
 
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.core.replication import REPLICATES
-from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
-from nilearn_smfpca.plotting.common import Components, chosen, finish, subplots, width_text
+from nilearn_smfpca.decomposition import SMFPCA, fit_of
+from nilearn_smfpca.plotting.common import ComponentsLike, chosen, finish, subplots, width_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot_explained_variance(
-    model: SMFPCABase,
+    model: SMFPCA,
     *,
     title: str | None = None,
     output_file: PathLike | None = None,
@@ -38,7 +38,7 @@ def plot_explained_variance(
     """
     fit = fit_of(model)
     ranks = np.array(chosen(fit)) + 1
-    percent = 100 * fit.explained_variance_ratio_
+    percent = 100 * fit.components.ratios
     figure, (axes,) = subplots(1, (4.5, 3.2), title)
     axes.bar(ranks, percent, color="C0", label="Each")
     axes.plot(ranks, percent.cumsum(), "o-", color="0.2", markersize=4, label="Cumulative")
@@ -50,8 +50,8 @@ def plot_explained_variance(
 
 
 def plot_selection(
-    model: SMFPCABase,
-    components: Components = None,
+    model: SMFPCA,
+    components: ComponentsLike = None,
     *,
     title: str | None = None,
     output_file: PathLike | None = None,
@@ -75,13 +75,13 @@ def plot_selection(
     """
     fit = fit_of(model)
     indices = chosen(fit, components)
-    if not fit.selection_curves_:
+    if not model.selection_curves_:
         raise ValueError(
             "Nothing was selected, as the smoothing was fixed. Fit without alpha or fwhm."
         )
     figure, panels = subplots(len(indices), (3.2, 2.8), title)
     for axes, index in zip(panels, indices, strict=True):
-        curve, width = fit.selection_curves_[index], fit.fwhm_[index]
+        curve, width = model.selection_curves_[index], fit.components.fwhm[index]
         # The curves differ in their fourth digit, so show the excess over the minimum.
         excess = 100 * (curve.criterion / max(curve.criterion.min(), 1e-300) - 1)
         axes.plot(curve.fwhm, excess, "o-", color="C0", markersize=4)
@@ -94,14 +94,14 @@ def plot_selection(
         axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
         axes.minorticks_off()
         axes.set(title=f"{fit.names[index]}: FWHM {width_text(fit, width)}")
-        axes.set_xlabel(f"FWHM ({fit.layout.geometry.origin.unit or 'mesh units'})")
-    name = "GCV" if model.selection == "gcv" else "CV error"
+        axes.set_xlabel(f"FWHM ({fit.geometry.origin.unit or 'mesh units'})")
+    name = "GCV" if fit.params.selection == "gcv" and not fit.is_shrunk else "CV error"
     figure.supylabel(f"{name} above minimum (%)", size="medium")
     return finish(figure, output_file, dpi)
 
 
 def plot_reproducibility(
-    model: SMFPCABase,
+    model: SMFPCA,
     *,
     title: str | None = None,
     output_file: PathLike | None = None,
@@ -122,7 +122,7 @@ def plot_reproducibility(
         The figure.
     """
     fit = fit_of(model)
-    count, cosines = fit.n_components_, fit.checked_reproducibility()
+    count, cosines = fit.count, model.reproducibility_
     ranks = 1 + np.arange(len(cosines))
     figure, (axes,) = subplots(1, (4.5, 3.2), title)
     axes.plot(ranks, cosines, "o-", color="0.6", markerfacecolor="white", label="Not kept")

@@ -12,12 +12,12 @@ import numpy as np
 
 from nilearn_smfpca._checks import check_positive
 from nilearn_smfpca._typing import PathLike
-from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.fitting.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Components: TypeAlias = int | Sequence[int] | None
+ComponentsLike: TypeAlias = int | Sequence[int] | None
 _DPI = 150
 QUICK_PNG = {"compress_level": 2}  # the default takes as long as the drawing
 
@@ -36,7 +36,7 @@ def pyplot() -> ModuleType:
 
 def chosen(fit: Fit, components: Any = None) -> list[int]:
     """Return the indices of some components; by default all."""
-    count = fit.n_components_
+    count = fit.count
     indices = list(range(count)) if components is None else np.atleast_1d(components).tolist()
     if not indices or not all(isinstance(i, Integral) and 0 <= int(i) < count for i in indices):
         raise ValueError(f"Components are chosen by index, 0 to {count - 1}; got {components!r}.")
@@ -45,7 +45,7 @@ def chosen(fit: Fit, components: Any = None) -> list[int]:
 
 def width_text(fit: Fit, width: float) -> str:
     """Write a kernel's width, with the mesh's unit if that is known."""
-    return f"{width:.3g} {fit.layout.geometry.origin.unit or ''}".strip()
+    return f"{width:.3g} {fit.geometry.origin.unit or ''}".strip()
 
 
 def literal(value: object, width: int = 100) -> str:

@@ -9,13 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
-from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
-from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.decomposition import SMFPCA, fit_of
+from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.inputs.cohort_table import in_order_of, per_subject
 from nilearn_smfpca.inputs.covariates import is_numeric
 from nilearn_smfpca.inputs.ids import as_text
-from nilearn_smfpca.plotting.common import Components, chosen, finish, literal, subplots
+from nilearn_smfpca.inputs.subjects import ids_in
+from nilearn_smfpca.plotting.common import ComponentsLike, chosen, finish, literal, subplots
 
 if TYPE_CHECKING:
     from matplotlib.colors import Colormap
@@ -26,11 +27,11 @@ _MAX_WHOLE_NUMBER_CLASSES = 5
 
 
 def plot_scores(
-    model: SMFPCABase,
+    model: SMFPCA,
     covariate: ArrayLike | None = None,
     *,
     X: CohortLike | None = None,
-    components: Components = None,
+    components: ComponentsLike = None,
     output_file: PathLike | None = None,
     cmap: str | Colormap | None = None,
     vmin: float | None = None,
@@ -64,7 +65,7 @@ def plot_scores(
     indices = chosen(fit)[:2] if components is None else chosen(fit, components)
     if len(indices) > 2:
         raise ValueError(f"Choose one or two components, not {len(indices)}.")
-    scores = fit.scores_ if X is None else np.asarray(model.transform(X))
+    scores = fit.scores if X is None else np.asarray(model.transform(X))
     values = None
     if covariate is not None:
         values = _covariate(covariate, fit if X is None else X, len(scores))
@@ -98,7 +99,7 @@ def plot_scores(
 
 
 def plot_association(
-    model: SMFPCABase,
+    model: SMFPCA,
     covariate: ArrayLike,
     component: int = 0,
     *,
@@ -129,11 +130,11 @@ def plot_association(
     """
     fit = fit_of(model)
     (index,) = chosen(fit, component)
-    values = _covariate(covariate, fit, len(fit.scores_))
+    values = _covariate(covariate, fit, len(fit.scores))
     if values[fit.included].nunique() < 2:
         raise ValueError("covariate must take at least two values among the analysed subjects.")
     figure, (axes,) = subplots(1, (4.2, 3.4), title)
-    y = fit.scores_[:, index]
+    y = fit.scores[:, index]
     x = draw_against(axes, values, np.where(fit.included, y, np.nan))
     _label_flagged(axes, fit, x, y)
     axes.set(xlabel=literal(values.name or "Covariate", 45), ylabel=_score_label(fit, index))
@@ -147,8 +148,8 @@ def plot_quality(fit: Fit, quality: pd.DataFrame, indices: list[int]) -> Figure:
     n_columns = len(quality.columns) * 2 if len(quality.columns) > 1 else 3
     figure, panels = subplots(len(pairs), (2.6, 2.2), None, n_columns)
     for axes, (index, name) in zip(panels, pairs, strict=True):
-        values = _covariate(quality[name], fit, len(fit.scores_))
-        draw_against(axes, values, np.where(fit.included, fit.scores_[:, index], np.nan))
+        values = _covariate(quality[name], fit, len(fit.scores))
+        draw_against(axes, values, np.where(fit.included, fit.scores[:, index], np.nan))
         axes.set(xlabel=labels[name], ylabel=fit.names[index])
         axes.xaxis.label.set_size(9)
     return figure
@@ -159,7 +160,9 @@ def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
     if not isinstance(subjects, Fit):
         values = np.asarray(per_subject(covariate, subjects, "covariate"))
     elif isinstance(covariate, pd.Series):
-        values = np.asarray(in_order_of(covariate, *subjects.identities, "covariate"))
+        values = np.asarray(
+            in_order_of(covariate, subjects.subjects.index, ids_in(subjects.subjects), "covariate")
+        )
     else:
         values = np.asarray(covariate)
     if np.shape(values) != (count,):
@@ -173,7 +176,7 @@ def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
 
 
 def _score_label(fit: Fit, index: int) -> str:
-    return f"Score on {fit.names[index]} ({fit.explained_variance_ratio_[index]:.1%})"
+    return f"Score on {fit.names[index]} ({fit.components.ratios[index]:.1%})"
 
 
 def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatArray:
@@ -183,9 +186,7 @@ def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatAr
         each(points[:, fit.included], axis=1, keepdims=True) for each in (np.nanmin, np.nanmax)
     )
     shown = np.clip(points, low - (high - low) / 4, high + (high - low) / 4)
-    if fit.subjects is None:
-        return shown
-    flagged = np.flatnonzero(np.array(fit.subjects.reasons, dtype=bool) & np.isfinite(points[0]))
+    flagged = np.flatnonzero((fit.subjects.rule != "").to_numpy() & np.isfinite(points[0]))
     if not flagged.size:
         return shown
     axes.plot(*shown[:, flagged], "o", color="C3", fillstyle="none", markersize=9)
@@ -194,7 +195,7 @@ def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatAr
     # The names stand in a column beside the plot, in the order of height, so none can overlap.
     labelled = sorted(flagged[:_MAX_LABELLED], key=lambda row: shown[1, row])
     for row, height in zip(labelled, (0.5 + np.arange(len(labelled))) / len(labelled), strict=True):
-        text = literal(fit.subjects.ids[row])
+        text = literal(fit.subjects.index[row])
         if np.any(shown[:, row] != points[:, row]):
             text += " (off scale)"
         ends = (1.02, height), shown[:, row], "axes fraction", "data"

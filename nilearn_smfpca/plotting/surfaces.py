@@ -12,12 +12,13 @@ from nilearn.surface import SurfaceImage
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import FloatArray, PathLike
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
-from nilearn_smfpca.fitting.base import SMFPCABase, fit_of
-from nilearn_smfpca.fitting.record import Fit
+from nilearn_smfpca.decomposition import SMFPCA, fit_of
+from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
 from nilearn_smfpca.inputs.images import MapLike, on_geometry, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
-from nilearn_smfpca.plotting.common import Components, chosen, pyplot, width_text
+from nilearn_smfpca.plotting.common import ComponentsLike, chosen, pyplot, width_text
 from nilearn_smfpca.plotting.panels import Row, draw_rows, natural, symmetric
 from nilearn_smfpca.plotting.views import display_parts
 
@@ -31,8 +32,8 @@ _SEED_COLOUR = "#00d000"
 
 
 def plot_components(
-    model: SMFPCABase,
-    components: Components = None,
+    model: SMFPCA,
+    components: ComponentsLike = None,
     *,
     surf_mesh: MeshLike | None = None,
     bg_map: MapLike | None = None,
@@ -96,24 +97,14 @@ def plot_components(
     """
     fit = fit_of(model)
     rows = [_component_row(fit, index, scale, unit, bootstrap) for index in chosen(fit, components)]
+    colours: dict[str, Any] = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "threshold": threshold}
+    surfaces = surf_mesh, bg_map, views
     return draw_rows(
-        fit.layout.geometry,
-        rows,
-        surf_mesh,
-        bg_map,
-        views,
-        output_file,
-        title=title,
-        label=label,
-        dpi=dpi,
-        cmap=cmap,
-        vmin=vmin,
-        vmax=vmax,
-        threshold=threshold,
+        fit.geometry, rows, *surfaces, output_file, title=title, label=label, dpi=dpi, **colours
     )
 
 
-def plot_mode(model: SMFPCABase, component: int = 0, *, n_sd: float = 2, **options: Any) -> Figure:
+def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: Any) -> Figure:
     """Plot the mean map between itself minus and plus a component, on one scale.
 
     Parameters
@@ -135,19 +126,19 @@ def plot_mode(model: SMFPCABase, component: int = 0, *, n_sd: float = 2, **optio
     fit = fit_of(model)
     (index,) = chosen(fit, component)
     check_positive(n_sd, "n_sd")
-    step = n_sd * fit.score_sd[index] * fit.components_[index]
-    maps = fit.layout.shown(fit.mean_ + np.outer([-1, 0, 1], step))
+    step = n_sd * fit.score_sd[index] * fit.components.functions[index]
+    maps = spread(fit.components.offsets[0] + np.outer([-1, 0, 1], step), fit.used, np.nan)
     scale = natural(maps, maps)
     change = f"{n_sd:g} SD of {fit.names[index]}"
     titles = [f"Mean \N{MINUS SIGN} {change}", "Mean", f"Mean + {change}"]
     rows = [Row(each, title, scale, "Data units") for each, title in zip(maps, titles, strict=True)]
-    return draw_rows(fit.layout.geometry, rows, **options)
+    return draw_rows(fit.geometry, rows, **options)
 
 
 def plot_bootstrap(
-    model: SMFPCABase,
+    model: SMFPCA,
     result: BootstrapResult,
-    components: Components = None,
+    components: ComponentsLike = None,
     *,
     threshold: float = 3,
     scale: str = "norm",
@@ -182,11 +173,11 @@ def plot_bootstrap(
     check_positive(threshold, "threshold", allow_zero=True)
     for index in indices:
         row = _component_row(fit, index, scale, unit, result)
-        reliable = np.abs(fit.layout.shown(result.ratio[index])) >= threshold
+        reliable = np.abs(spread(result.ratio[index], fit.preprocessor.features)) >= threshold
         stability = result.stability[index]
         title = f"{fit.names[index]}: |ratio| ≥ {threshold:g}, stability {stability:.2f}"
         rows.append(replace(row, values=np.where(reliable, row.values, np.nan), title=title))
-    return draw_rows(fit.layout.geometry, rows, **options)
+    return draw_rows(fit.geometry, rows, **options)
 
 
 def plot_map(
@@ -258,7 +249,7 @@ def plot_seed_map(
 
 
 def view_component(
-    model: SMFPCABase,
+    model: SMFPCA,
     component: int = 0,
     *,
     hemi: str | None = None,
@@ -293,7 +284,7 @@ def view_component(
 
     fit = fit_of(model)
     (index,) = chosen(fit, component)
-    geometry, row = fit.layout.geometry, _component_row(fit, index)
+    geometry, row = fit.geometry, _component_row(fit, index)
     hemi = hemi or next(iter(geometry.parts))
     check_choice(hemi, "hemi", tuple(geometry.parts))
     part = display_parts(geometry, surf_mesh, bg_map)[hemi]
@@ -321,17 +312,21 @@ def _component_row(
     bootstrap: BootstrapResult | None = None,
 ) -> Row:
     check_choice(scale, "scale", ("norm", "sd"))
-    values = fit.layout.shown(fit.components_[index])
+    values = spread(fit.components.functions[index], fit.used, np.nan)
     label, outline = "Loading (unit L² norm)", None
     if scale == "sd":
         values, label = values * fit.score_sd[index], f"{unit or 'Data units'} per SD of the score"
     if bootstrap is not None:
         check_bootstrap(bootstrap, fit)
-        outline = fit.layout.on_vertices(bootstrap.significant[index], fit.layout.features)
-    width = f"FWHM {width_text(fit, fit.fwhm_[index])}" if fit.alpha_[index] else "no smoothing"
-    if index in fit.penalty_weights:
+        outline = spread(bootstrap.significant[index], fit.preprocessor.features)
+    width = (
+        f"FWHM {width_text(fit, fit.components.fwhm[index])}"
+        if fit.components.alphas[index]
+        else "no smoothing"
+    )
+    if index in fit.components.penalty_weights:
         width = f"adaptive from {width}"
-    title = f"{fit.names[index]}: {fit.explained_variance_ratio_[index]:.1%} of variance, {width}"
+    title = f"{fit.names[index]}: {fit.components.ratios[index]:.1%} of variance, {width}"
     return Row(values, title, symmetric(values), label, outline)
 
 

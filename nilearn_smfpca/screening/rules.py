@@ -24,12 +24,25 @@ _COPY = 1e-4  # of the typical distance between subjects
 _MOST_CANDIDATES, _MOST_COMPARED = 128, 2000
 _SIMILAR, _LEAST_GROUP = 0.75, 4  # the cosine between two subjects' deviations, and a group's size
 
-_Finding = tuple[BoolArray, str, FloatArray]  # who, a template, and its number
+_Finding = tuple[BoolArray, str, FloatArray]  # who, by which rule, and the number in its reason
+REASONS = {
+    "blank": "blank",
+    "scale": "wrongly scaled ({:.4g} times the others)",
+    "swap": "its left and right sides seem swapped",
+    "zeros": "a patch of zeros ({:.0f} vertices)",
+    "spike": "fill values or spikes ({:.4g})",
+    "wall": "{:.0f} values where most have none, as in the medial wall",
+    "pattern": "unlike the others' maps, as if of another side or mesh",
+    "alone": "would carry a component alone ({:.3g} times the usual distance)",
+    "far": "far from the others ({:.3g} times the usual distance)",
+    "copy": "a copy of subject {}",
+    "dominant": "carries a component alone ({})",
+}
 
 
-def screen(values: AnyArray, places: Places, strata: IntArray) -> tuple[list[str], FloatArray]:
-    """Give each subject's reason (or "") and sketch. It is judged within its stratum, if large."""
-    reasons, everyone = np.full(len(values), "", dtype=object), np.arange(len(values))
+def screen(values: AnyArray, places: Places, strata: IntArray) -> tuple[AnyArray, FloatArray]:
+    """Give each subject's (rule, reason) and sketch. It is judged within its stratum, if large."""
+    reasons, everyone = np.full((len(values), 2), "", dtype=object), np.arange(len(values))
     sizes = np.bincount(strata)
     large = [everyone[strata == each] for each in np.flatnonzero(sizes >= LEAST_SUBJECTS)]
     sketches = np.full((len(values), 4), np.nan)
@@ -39,14 +52,14 @@ def screen(values: AnyArray, places: Places, strata: IntArray) -> tuple[list[str
             continue
         found = profile(values, rows, typical, places)
         own = _first_reasons(_defects(found, typical, places), len(rows))
-        for index, reason in _unusual(values, rows, found, typical, own == ""):
+        for index, reason in _unusual(values, rows, found, typical, own[:, 0] == ""):
             own[index] = reason
         reasons[rows] = own
         sketches[rows] = found.sketches
-    return list(reasons), sketches
+    return reasons, sketches
 
 
-def screen_points(values: sparse.csr_array) -> tuple[list[str], FloatArray]:
+def screen_points(values: sparse.csr_array) -> tuple[AnyArray, FloatArray]:
     """Do the same for subjects with their own points, of which only the values are compared."""
     rows = [
         each if each.size else np.zeros(1) for each in np.split(values.data, values.indptr[1:-1])
@@ -60,13 +73,11 @@ def screen_points(values: sparse.csr_array) -> tuple[list[str], FloatArray]:
     if len(rows) >= LEAST_SUBJECTS:
         is_scaled = _extreme(_log(size)) & (np.abs(_log(ratio)) > np.log(8)) & (counts > 4)
         findings += [
-            (is_scaled, "wrongly scaled ({:.3g} times the others)", ratio),
-            (_extreme(_log(peak)) & (_ratio(peak) > 20), "fill values or spikes ({:.4g})", top),
+            (is_scaled, "scale", ratio),
+            (_extreme(_log(peak)) & (_ratio(peak) > 20), "spike", top),
         ]
     sketches = np.array([np.cos(np.outer(np.arange(1, 5), np.arange(len(r)))) @ r for r in rows])
-    return list(_first_reasons(findings, len(rows))), np.where(
-        counts[:, None] > 2, sketches, np.nan
-    )
+    return _first_reasons(findings, len(rows)), np.where(counts[:, None] > 2, sketches, np.nan)
 
 
 def copies(sketches: FloatArray) -> dict[int, int]:
@@ -124,14 +135,14 @@ def _defects(found: Profiles, typical: MedianMap, places: Places) -> list[_Findi
     )
     return [
         (np.logical_and(found.is_blank, np.mean(found.is_blank) < 0.5), "blank", size),
-        (is_scaled, "wrongly scaled ({:.4g} times the others)", size),
-        (is_swapped, "its left and right sides seem swapped", found.swap),
-        (has_patch, "a patch of zeros ({:.0f} vertices)", found.zeros),
-        (is_fill | (stands_out & is_isolated), "fill values or spikes ({:.4g})", found.peak_value),
-        (fills_wall, "{:.0f} values where most have none, as in the medial wall", found.in_wall),
+        (is_scaled, "scale", size),
+        (is_swapped, "swap", found.swap),
+        (has_patch, "zeros", found.zeros),
+        (is_fill | (stands_out & is_isolated), "spike", found.peak_value),
+        (fills_wall, "wall", found.in_wall),
         (
             is_unlike & has_pattern,
-            "unlike the others' maps, as if of another side or mesh",
+            "pattern",
             found.likeness,
         ),
     ]
@@ -139,7 +150,7 @@ def _defects(found: Profiles, typical: MedianMap, places: Places) -> list[_Findi
 
 def _unusual(
     values: AnyArray, rows: IntArray, found: Profiles, typical: MedianMap, is_sound: BoolArray
-) -> Iterator[tuple[int, str]]:
+) -> Iterator[tuple[int, tuple[str, str]]]:
     """Find those who lie far out in a direction that the others do not share."""
     ratio = _ratio(found.distance)
     is_far = _extreme(found.distance) & (ratio > _FAR)
@@ -171,17 +182,22 @@ def _unusual(
         bulk = positions[~is_far[sound]]  # those who are far must not hide each other
         if bulk.size < 3 or (1 - bulk.mean()) ** 2 < limit * bulk.var(ddof=1):
             continue
-        distance = f"({ratio[index]:.3g} times the usual distance)"
         if n_alike + 1 < _LEAST_GROUP:
-            yield index, f"would carry a component alone {distance}"
+            yield index, flag("alone", ratio[index])
         elif ratio[index] > _ABSURDLY_FAR and n_alike < 0.1 * len(sound):
-            yield index, f"far from the others {distance}"
+            yield index, flag("far", ratio[index])
+
+
+def flag(rule: str, detail: object) -> tuple[str, str]:
+    """Pair a rule's name, for the code, with its reason, for the reader."""
+    return rule, REASONS[rule].format(detail)
 
 
 def _first_reasons(findings: list[_Finding], n_subjects: int) -> AnyArray:
-    reasons = np.full(n_subjects, "", dtype=object)
-    for flagged, template, numbers in reversed(findings):
-        reasons[flagged] = [template.format(each) for each in numbers[flagged]]
+    reasons = np.full((n_subjects, 2), "", dtype=object)
+    for flagged, rule, numbers in reversed(findings):
+        for row in np.flatnonzero(flagged):
+            reasons[row] = flag(rule, numbers[row])
     return reasons
 
 

@@ -25,12 +25,13 @@ from nilearn_smfpca.connectivity.subject import code_version, input_stamps
 from nilearn_smfpca.formats.drafts import check_inside, drafted
 from nilearn_smfpca.formats.files import file_stamp
 from nilearn_smfpca.formats.sidecars import entities_of, visible
-from nilearn_smfpca.formats.text import read_json, write_json
+from nilearn_smfpca.formats.tables import read_table
+from nilearn_smfpca.formats.text import as_typed, read_json, write_json
 from nilearn_smfpca.inputs.images import one_or_pair
 from nilearn_smfpca.storage.writing import save_surface_image
 
 SETTINGS, TABLE, DESCRIPTION = "settings.json", "participants.tsv", "dataset_description.json"
-LEFT_OUT = "left_out.tsv"
+LEFT_OUT, TOO_SHORT = "left_out.tsv", "too_short"  # the latter is a code in that table
 _SUFFIX = "_stat-z_boldmap"
 # They are GIFTI files, which a search for the dscalar maps does not find, and are quick to write.
 _HALVES = "_stat-z_desc-halves"
@@ -222,6 +223,12 @@ class MapsFolder:
         names = sorted({path.name.partition("_task-")[0] for path in sidecars})
         return {name: record for name in names if (record := self.record(name)) is not None}
 
+    def left_out(self) -> pd.DataFrame:
+        """Return the ``id``, ``what``, ``reason`` and ``code`` of all that was left out."""
+        notes = read_back(self.path / LEFT_OUT).reindex(columns=["id", "what", "reason", "code"])
+        was_short = notes.reason.astype(str).str.contains("minutes are kept")  # 0.3.0 had no codes
+        return notes.fillna({"code": was_short.map({True: TOO_SHORT, False: ""})})
+
     def has_sources(self, record: dict[str, Any]) -> bool:
         """Tell whether the runs of a map are still where they were."""
         links = read_json(self.path / DESCRIPTION).get("DatasetLinks", {})
@@ -324,3 +331,10 @@ def _pipeline_of(root: Path) -> str:
 def _described(path: Path) -> dict[str, Any]:
     content = path.read_bytes()
     return {"bytes": len(content), "sha256": hashlib.sha256(content).hexdigest()}
+
+
+def read_back(path: Path) -> pd.DataFrame:
+    """Return the text of one of our tables, which a user may have edited."""
+    if not path.is_file() or len(path.read_bytes().splitlines()) < 2:
+        return pd.DataFrame()
+    return read_table(path).map(as_typed).rename(columns=as_typed)

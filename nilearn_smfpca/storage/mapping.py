@@ -17,8 +17,8 @@ from nilearn_smfpca.connectivity.fmriprep import Found, doubts_about
 from nilearn_smfpca.connectivity.mapper import RSFCMapper
 from nilearn_smfpca.connectivity.subject import AMOUNTS
 from nilearn_smfpca.formats.drafts import drafted
-from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading, read_table
-from nilearn_smfpca.formats.text import as_typed, read_json, write_json, write_tsv
+from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading
+from nilearn_smfpca.formats.text import read_json, write_json, write_tsv
 from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, by_id, read_rows
 from nilearn_smfpca.inputs.column_types import typed
 from nilearn_smfpca.inputs.ids import (
@@ -36,8 +36,10 @@ from nilearn_smfpca.storage.folder import (
     LEFT_OUT,
     SETTINGS,
     TABLE,
+    TOO_SHORT,
     MapsFolder,
     TooShortError,
+    read_back,
     source_uris,
 )
 from nilearn_smfpca.storage.provenance import methods_of
@@ -54,13 +56,13 @@ class Tally:
     mapped: list[str] = field(default_factory=list)
     up_to_date: list[str] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)
-    left_out: dict[str, list[tuple[str, str]]] = field(default_factory=dict)  # what, and why
+    left_out: dict[str, list[tuple[str, ...]]] = field(default_factory=dict)  # what, why, code
     too_short: list[str] = field(default_factory=list)
     n_listed: int = 0
 
     def fail(self, name: str, reason: str) -> None:
         """Record that there is no map."""
-        self.failed[name], self.left_out[name] = reason, [("subject", reason)]
+        self.failed[name], self.left_out[name] = reason, [("subject", reason, "failed")]
 
 
 def subjects_in(root: Path) -> list[str]:
@@ -144,7 +146,7 @@ def _find(folder: MapsFolder, root: Path, subject: str, tally: Tally) -> Iterato
         if not each.runs:
             tally.fail(each.name, "; ".join(each.left_out))
             continue
-        tally.left_out[each.name] = [("run", reason) for reason in each.left_out]
+        tally.left_out[each.name] = [("run", reason, "failed") for reason in each.left_out]
         for reason in each.left_out:
             warn(f"A run of {each.name} is left out: {reason}.")
         yield each
@@ -169,7 +171,7 @@ def _map(
             if isinstance(failure, TooShortError):
                 warn(f"{each.name} is left out: {failure}.")
                 tally.too_short.append(each.name)
-                tally.left_out[each.name].append(("subject", str(failure)))
+                tally.left_out[each.name].append(("subject", str(failure), TOO_SHORT))
             elif failure:
                 tally.fail(each.name, failure)
             else:
@@ -211,7 +213,7 @@ def _withdraw(folder: MapsFolder, root: Path, subjects: list[str], tally: Tally)
             continue
         elif person in subjects or (is_everyone and not folder.has_sources(record)):
             warn(f"{name} is taken out of the table, as {_GONE}.")
-            tally.left_out[name] = [("subject", _GONE)]
+            tally.left_out[name] = [("subject", _GONE, "gone")]
             folder.withdraw(name)
 
 
@@ -252,7 +254,7 @@ def update_tables(
     folder: MapsFolder,
     covariates: Covariates | None,
     everyone: Collection[str],
-    left_out: dict[str, list[tuple[str, str]]],
+    left_out: dict[str, list[tuple[str, ...]]],
 ) -> int:
     """List the finished maps, and count them. ``left_out`` has what this job found, by subject."""
     with drafted(folder.path, "tables") as draft:
@@ -269,8 +271,8 @@ def update_tables(
         table = table.join(earlier.reindex(own).set_axis(table.index))
         if gone := list(earlier.index.difference([*own, *left_out, *table[ID_COLUMN]])):
             warn(f"Taken out of the table, as {_NO_MAP}: {listed(gone)}.")
-            left_out = left_out | {name: [("subject", _NO_MAP)] for name in gone}
-        notes = _earlier_notes(folder.path / LEFT_OUT, left_out, covariates is not None)
+            left_out = left_out | {name: [("subject", _NO_MAP, "gone")] for name in gone}
+        notes = _earlier_notes(folder.left_out(), left_out, covariates is not None)
         notes += [(name, *note) for name, own in left_out.items() for note in own]
         settings = read_json(folder.path / SETTINGS) | {"methods": methods_of(folder, records)}
         if covariates is not None:
@@ -281,21 +283,16 @@ def update_tables(
                 sidecar = Path(TABLE).with_suffix(".json")
                 write_json(draft / sidecar, read_json(folder.path / sidecar) | levels)
         write_tsv(draft / TABLE, table)
-        write_tsv(draft / LEFT_OUT, pd.DataFrame(sorted(notes), columns=["id", "what", "reason"]))
+        write_tsv(
+            draft / LEFT_OUT, pd.DataFrame(sorted(notes), columns=["id", "what", "reason", "code"])
+        )
         write_json(draft / SETTINGS, settings)
     return len(table)
 
 
-def _read_back(path: Path) -> pd.DataFrame:
-    """Return the text of one of our tables, which a user may have edited."""
-    if not path.is_file() or len(path.read_bytes().splitlines()) < 2:
-        return pd.DataFrame()
-    return read_table(path).map(as_typed).rename(columns=as_typed)
-
-
 def _earlier_columns(path: Path, table: pd.DataFrame) -> pd.DataFrame:
     """Keep what earlier runs, or the user, added."""
-    earlier = _read_back(path)
+    earlier = read_back(path)
     if ID_COLUMN not in earlier:
         return pd.DataFrame()
     names = earlier[ID_COLUMN]
@@ -307,23 +304,23 @@ def _earlier_columns(path: Path, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _earlier_notes(
-    path: Path, renewed: Collection[str], has_covariates: bool
-) -> list[tuple[str, str, str]]:
+    earlier: pd.DataFrame, renewed: Collection[str], has_covariates: bool
+) -> list[tuple[str, ...]]:
     people = set(split_visits(list(renewed))[ID_COLUMN])
     notes = []
-    for name, what, reason in _read_back(path).itertuples(index=False):
+    for name, what, *rest in earlier.itertuples(index=False):
         if what in (_NO_COVARIATES, _NO_SUBJECT):
             is_renewed = has_covariates
         else:  # a session that has gone stays on record
             is_renewed = name in renewed or name in people
         if not is_renewed:
-            notes.append((name, what, reason))
+            notes.append((name, what, *rest))
     return notes
 
 
 def _merge(
     table: pd.DataFrame, covariates: Covariates, everyone: Collection[str]
-) -> list[tuple[str, str, str]]:
+) -> list[tuple[str, ...]]:
     """Put the covariates into the table. Say, and return, what has no partner."""
     rows, source = covariates.rows_of(table.index), covariates.path.name
     for name, column in covariates.table.items():
@@ -336,5 +333,6 @@ def _merge(
         warn(f"{source} has no row for {listed(bare)}. Check its ids.")
     if idle:
         warn(f"These ids in {source} match no subject: {listed(idle)}.")
-    notes = [(name, _NO_COVARIATES, f"{source} has no row for it") for name in bare]
-    return notes + [(name, _NO_SUBJECT, f"this id in {source} matches no subject") for name in idle]
+    notes = [(name, _NO_COVARIATES, f"{source} has no row for it", "unmatched") for name in bare]
+    reason = f"this id in {source} matches no subject"
+    return [*notes, *((name, _NO_SUBJECT, reason, "unmatched") for name in idle)]

@@ -10,10 +10,9 @@ import numpy as np
 from nilearn_smfpca._checks import counted, joined
 from nilearn_smfpca.connectivity.confounds import STRATEGIES
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
-from nilearn_smfpca.formats.tables import read_table
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.volumes import PROJECTED
-from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, MapsFolder, Recipe
+from nilearn_smfpca.storage.folder import SETTINGS, TOO_SHORT, MapsFolder, Recipe
 
 _REGRESSORS = {
     "simple": "24 motion parameters, white matter and CSF signals, and cosines",
@@ -35,9 +34,7 @@ def methods_of(folder: MapsFolder, records: Mapping[str, Mapping[str, Any]]) -> 
         sentences.append(f"{'The others' if any(denoised) else 'Time series'} {_cleaning(recipe)}.")
     is_scrubbed = "scrubbing" in recipe.confounds and min(denoised, default=1) < 1
     sentences += [*_censoring(recipe, is_scrubbed), *_amounts(records)]
-    if any(
-        re.search(r"_(bold|preproc)\.nii", str(each.get("Sources"))) for each in records.values()
-    ):
+    if has_volumes(records):
         sentences.append(f"The runs were volumes in the space {recipe.space}. {PROJECTED}")
     if n_pooled := sum(len(record.get("sessions", [])) > 1 for record in records.values()):
         sentences.append(f"Several sessions were pooled for {n_pooled} of the subjects.")
@@ -48,19 +45,20 @@ def methods_of(folder: MapsFolder, records: Mapping[str, Mapping[str, Any]]) -> 
     return " ".join(sentences)
 
 
+def has_volumes(records: Mapping[str, Mapping[str, Any]]) -> bool:
+    """Tell whether any of some maps was made from volumes."""
+    return any(re.search(r"_(bold|preproc)\.nii", str(r.get("Sources"))) for r in records.values())
+
+
 def exclusions_of(folder: MapsFolder) -> str:
     """Count those whom ``smfpca maps`` left out, and their reasons in short."""
-    path = folder.path / LEFT_OUT
-    if not path.is_file() or len(path.read_bytes().splitlines()) < 2:
-        return ""
-    notes, counts = read_table(path), []
-    reasons = notes.reason[notes.what == "subject"]
-    n_short = int(reasons.str.contains("minutes are kept").sum())
+    notes, counts = folder.left_out(), []
+    n_short = int(np.sum(notes.code == TOO_SHORT))
     unit = "session" if folder.recipe.by_session else "subject"
     if n_short:
         counts.append(f"{counted(n_short, unit)} with too few minutes")
-    if len(reasons) > n_short:
-        counts.append(f"{counted(len(reasons) - n_short, unit)} without a usable run")
+    if n_failed := int(np.sum(notes.what == "subject")) - n_short:
+        counts.append(f"{counted(n_failed, unit)} without a usable run")
     if n_runs := int(np.sum(notes.what == "run")):
         counts.append(counted(n_runs, "unusable run"))
     return f"Left out in making the maps: {joined(counts)}." if counts else ""

@@ -11,6 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import KFold, PredefinedSplit, RepeatedKFold
 
 from nilearn_smfpca import SMFPCA, PointSamples, load_model, save_model, save_surface_image
+from nilearn_smfpca.decomposition import fit_of
 from tests.dense import flat
 from tests.inputs.test_images import MASKS
 
@@ -80,7 +81,7 @@ def test_a_loaded_model_is_the_same_model(brain, tmp_path, kind):
     assert_equal(*({k: v for k, v in vars(m).items() if k.endswith("_")} for m in (loaded, model)))
     for name in ("components_img_", "mask_img_", "local_fwhm_img_"):
         assert_array_equal(flat(getattr(loaded, name)), flat(getattr(model, name)))
-    assert loaded._layout.geometry.is_sided == model._layout.geometry.is_sided
+    assert loaded.mean_img_.mesh.is_sided == model.mean_img_.mesh.is_sided
     assert_allclose(clone(loaded).fit_transform(X), model.scores_, atol=1e-9)
 
 
@@ -89,7 +90,7 @@ def test_format_1_still_opens(kind):
     model = load_model(STORED / kind)
     with np.load(STORED / "expected.npz") as stored:
         X, scores, widths = (stored[f"{kind}_{name}"] for name in ("X", "scores", "widths"))
-    X = model._layout.geometry.image(X) if kind == "settings" else X
+    X = fit_of(model).geometry.image(X) if kind == "settings" else X
     assert_allclose(model.transform(X), scores, atol=1e-9)
     assert_allclose(flat(model.local_fwhm_img_), widths)
 
@@ -146,13 +147,15 @@ def model(small):
     return SMFPCA(mesh=small.mesh, alpha=1).fit(small.X)
 
 
-def test_a_parameter_that_needs_pickle_is_reported(model, tmp_path):
+def test_a_parameter_that_needs_pickle_is_reported(small, tmp_path):
     class Custom(KFold):
         pass
 
+    model = SMFPCA(2, mesh=small.mesh, cv=Custom(10)).fit(small.X)
     with pytest.warns(UserWarning, match="Custom cannot be stored.*cv will be the default"):
-        save_model(model.set_params(cv=Custom(3)), tmp_path)
+        save_model(model, tmp_path)
     assert load_model(tmp_path).cv == 5
+    assert "by 10-fold cross-validation" in str(load_model(tmp_path).generate_report())
 
 
 def test_nothing_is_overwritten_unasked(model, tmp_path):
@@ -191,6 +194,6 @@ def test_what_cannot_be_loaded_says_why(model, tmp_path):
     with pytest.raises(ValueError, match="arrays.npz is missing, truncated or damaged"):
         load_model(tmp_path)
     path = tmp_path / "model.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 4}))
-    with pytest.raises(ValueError, match="version 4, which is newer.*Upgrade"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 5}))
+    with pytest.raises(ValueError, match="version 5, which is newer.*Upgrade"):
         load_model(tmp_path)

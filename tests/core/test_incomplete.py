@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV
 
 from benchmarks.measures import principal_angle
 from nilearn_smfpca import SMFPCA, PointSamples, cache_info, clear_cache, datasets
-from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.fem.mesh import Mesh
 from tests import dense
 from tests.dense import assert_same_up_to_sign, flat
@@ -72,7 +72,7 @@ def test_with_nothing_missing_every_path_equals_the_complete_one(small, monkeypa
         SMFPCA(mesh=small.mesh, locations=small.mesh[0][::-1], **options).fit(small.X[:, ::-1]),
         SMFPCA(mesh=small.mesh, **options).fit(points),
     ]
-    monkeypatch.setattr(Problem, "is_complete", False)
+    monkeypatch.setattr(Dataset, "is_complete", False)
     for model in [*fits, SMFPCA(mesh=small.mesh, **options).fit(small.X)]:
         for name in ("alpha_", "components_", "mean_", "scores_", "explained_variance_ratio_"):
             assert_allclose(getattr(model, name), getattr(expected, name), atol=1e-7)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from nilearn_smfpca import SMFPCA, PointSamples, datasets
 from nilearn_smfpca.core import imputation
-from nilearn_smfpca.fitting.base import fit_of
+from nilearn_smfpca.decomposition import fit_of
 from tests import dense
 
 
@@ -32,7 +32,7 @@ def test_reconstruct_denoises_a_smooth_mean_and_spares_a_sharp_one(rng, mean):
 def test_scores_are_the_dense_best_predictors_and_stay_bounded(small, rng):
     with pytest.warns(UserWarning, match="nearly coincide"):
         model = SMFPCA(4, mesh=small.mesh, fwhm=30, outliers="ignore").fit(small.X)
-    leftover, f = fit_of(model).leftover, model.components_
+    leftover, f = fit_of(model).noise, model.components_
     for count in (1, 3, 162):
         seen = rng.permutation(162) < count
         first, second = model.reconstruct(np.where(seen, small.X[:2], np.nan))

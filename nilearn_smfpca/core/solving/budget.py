@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from nilearn_smfpca._checks import in_python
-from nilearn_smfpca.core.problem import Problem
+from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.fem.cache import CACHE
 from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.threads import count_threads, threads
@@ -17,13 +17,14 @@ _LEAST_WORK_FOR_THREADS = 10**6  # below it they only queue for the GIL
 
 @contextmanager
 def resources(
-    problem: Problem, n_alphas: int, n_jobs: int | None, max_memory: float | None
+    dataset: Dataset, n_alphas: int, n_jobs: int | None, max_memory: float | None
 ) -> Iterator[None]:
     """Run with as many threads, and keep as many factorisations, as memory allows."""
-    n_vertices = problem.surface.mesh.n_vertices
-    function_bytes, plan = 8 * n_vertices, problem.surface.plan
+    n_vertices = dataset.surface.mesh.n_vertices
+    function_bytes, plan = 8 * n_vertices, dataset.surface.plan
     # Each alpha keeps 24 functions and their loads; a running search needs some 300.
-    fixed = problem.data_bytes + function_bytes * (200 + 48 * n_alphas)
+    copy_bytes = 0 if dataset.is_complete else 20 * dataset.values.size
+    fixed = copy_bytes + function_bytes * (200 + 48 * n_alphas)
     per_thread = plan.factor_bytes + max(plan.working_bytes, 300 * function_bytes)
     least = fixed + per_thread
     available = 0.9 * memory.available_bytes() + CACHE.info().bytes
@@ -40,7 +41,7 @@ def resources(
         )
     if max_memory is None:
         limit = min(limit, max(_COMFORTABLE_BYTES, least + per_thread))
-    is_large = 400 * n_vertices + problem.samples.values.size > _LEAST_WORK_FOR_THREADS
+    is_large = 400 * n_vertices + dataset.values.size > _LEAST_WORK_FOR_THREADS
     n_threads = int(min(count_threads(n_jobs) if is_large else 1, (limit - fixed) // per_thread))
     # The cache may always hold a surface and the one factorisation that a thread is using.
     spare = limit - fixed - n_threads * per_thread + plan.factor_bytes + 200 * function_bytes

@@ -83,7 +83,7 @@ class Solver:
         weights: FloatArray | None,
         condensed: Condensed | None = None,
     ) -> Candidate:
-        data = self.data.at_points() if condensed else self.data
+        data = self.data.on_points() if condensed else self.data
         smoother = self._smoother or (
             condensed.smoother(alpha) if condensed else self.regression.smoother(alpha, weights)
         )

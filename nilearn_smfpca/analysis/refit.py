@@ -1,0 +1,77 @@
+"""Fit a model again on resamples or folds of its subjects."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import optimize
+
+from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca.core.criteria import Folds
+from nilearn_smfpca.core.dataset import Dataset
+from nilearn_smfpca.core.resampling import Solution, refit_alone, refitter
+from nilearn_smfpca.core.solving.budget import resources
+from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.params import settings_of
+from nilearn_smfpca.runtime.threads import parallel_map, slices
+
+_TOLERANCE = 1e-6  # far below the sampling error
+_MOST_AT_ONCE, _INNER_FOLDS = 20, 5
+T = TypeVar("T")
+
+
+class Refit(NamedTuple):
+    """The components of one refit, in the order and with the signs of the model's."""
+
+    functions: FloatArray
+    variances: FloatArray
+    ratios: FloatArray
+    ranks: IntArray  # that they had in the refit
+    cosines: FloatArray  # with the model's
+
+
+def refit(
+    fit: Fit,
+    dataset: Dataset,
+    counts: IntArray,
+    summarise: Callable[[slice, list[Refit]], T],
+    families: IntArray | None = None,
+) -> list[T]:
+    """Refit for each row of ``counts``, which says how often each subject is taken.
+
+    The refits come in batches, of which only what ``summarise`` returns is kept. They have the
+    model's smoothing or, given the subjects' ``families``, choose their own by cross-validation.
+    """
+    found, params = fit.components, fit.params
+    fixed = params.changed(n_components=fit.count, alpha=found.alphas, fwhm=None)
+    fixed = fixed.changed(tol=max(params.tol, _TOLERANCE), penalty="uniform", shrinkage=None)
+    settings = replace(
+        settings_of(fixed.changed(selection="kfold", alphas=None), dataset),
+        seed=0,
+        penalty_weights=found.penalty_weights,
+        mean_alpha=found.mean_alpha if np.isfinite(found.mean_alpha) else None,
+    )
+    integrated = dataset.surface.integrate(found.functions)
+
+    def aligned(functions: FloatArray, variances: FloatArray, ratios: FloatArray) -> Refit:
+        cosines = integrated @ functions.T
+        own, ranks = optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
+        cosines = cosines[own, ranks]
+        functions = functions[ranks] * np.where(cosines < 0, -1, 1)[:, None]
+        return Refit(functions, variances[ranks], ratios[ranks], ranks, np.abs(cosines))
+
+    def searching(batch: IntArray) -> Iterator[Solution]:
+        for own in batch:
+            inner = np.unique(np.asarray(families)[own > 0], return_inverse=True)[1] % _INNER_FOLDS
+            test = np.unique(inner)[:, None] == inner
+            search = replace(settings, alphas=None, folds=Folds(~test, test), penalty_weights={})
+            yield refit_alone(dataset, search, own)
+
+    with resources(dataset, settings.n_alphas, params.n_jobs, params.max_memory):
+        solve = refitter(dataset, settings) if families is None else searching
+        batches = slices(len(counts), min(_MOST_AT_ONCE, (len(counts) + 1) // 2))
+        return parallel_map(
+            lambda batch: summarise(batch, [aligned(*each) for each in solve(counts[batch])]),
+            batches,
+        )

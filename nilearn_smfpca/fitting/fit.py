@@ -1,0 +1,108 @@
+"""The frozen record of a fit, which saving, the analyses and the plots read."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+from nilearn.surface import SurfaceImage
+
+from nilearn_smfpca._checks import component_name
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
+from nilearn_smfpca.core.components import Components, Scored, score_samples
+from nilearn_smfpca.core.dataset import Dataset
+from nilearn_smfpca.core.imputation import ResidualModel
+from nilearn_smfpca.fitting.adjustment import Adjustment
+from nilearn_smfpca.fitting.params import Params
+from nilearn_smfpca.fitting.preprocessing import Preprocessor, spread
+from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.inputs.geometry import Geometry
+from nilearn_smfpca.runtime.threads import count_threads, threads
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """All that a fit was told and all that it learnt.
+
+    ``subjects`` has a row for each row of X: its ``id``, ``person`` and ``session``, the number of
+    its ``family``, the ``rule`` and the ``reason`` of any flag, and whether it was ``excluded``.
+    The components hold the scores of all these rows.
+    """
+
+    params: Params
+    preprocessor: Preprocessor
+    components: Components
+    subjects: pd.DataFrame
+    noise: ResidualModel | None  # None in format 1, which did not screen the subjects either
+    warnings: list[Warning] = field(default_factory=list)
+    grouped_by: str | None = None  # the column that the families came from
+    absent: list[str] = field(default_factory=list)  # whom load_cohort left out
+    seed_settings: dict[str, str] | None = None  # of the maps, if ``smfpca maps`` made them
+    adapted: list[str] = field(default_factory=list)  # the levels that were learnt later
+
+    @property
+    def geometry(self) -> Geometry:
+        """The whole mesh."""
+        return self.preprocessor.geometry
+
+    @property
+    def used(self) -> BoolArray:
+        """The vertices of the fitted surface."""
+        return self.preprocessor.used
+
+    @property
+    def adjustment(self) -> Adjustment | None:
+        """What was learnt of the covariates."""
+        return self.preprocessor.adjustment
+
+    @property
+    def adjusted_for(self) -> list[str]:
+        """The columns whose effects are removed from the maps."""
+        return list(self.adjustment.coding.levels) if self.adjustment else []
+
+    @property
+    def scores(self) -> FloatArray:
+        """The scores of the training subjects, excluded ones too."""
+        return self.components.scores
+
+    @property
+    def count(self) -> int:
+        """The number of components."""
+        return len(self.components.alphas)
+
+    @property
+    def names(self) -> list[str]:
+        """What the components are called."""
+        return list(map(component_name, range(self.count)))
+
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether a prior shaped the components."""
+        return any((self.components.shrinkage or {}).values())
+
+    @property
+    def included(self) -> BoolArray:
+        """Mark the subjects that the components were fitted on."""
+        return ~self.subjects.excluded.to_numpy(bool)
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """Each subject's family, under the name of its column."""
+        return None if self.grouped_by is None else self.subjects.family.rename(self.grouped_by)
+
+    @property
+    def score_sd(self) -> FloatArray:
+        """The standard deviation of each component's scores, without excluded subjects."""
+        return self.scores[self.included].std(axis=0, ddof=1)
+
+    def image(self, functions: AnyArray) -> SurfaceImage:
+        """Wrap functions on the fitted surface as an image, with 0 elsewhere."""
+        return self.geometry.image(spread(functions, self.used))
+
+    def dataset(self, cohort: Cohort, is_lenient: bool = False) -> Dataset:
+        """Preprocess a cohort. Leniently, a subject whose covariates are unknown is average."""
+        return self.preprocessor.transform(cohort, self.params.max_distance, is_lenient)
+
+    def score(self, cohort: Cohort, is_lenient: bool = True, **options: bool) -> Scored:
+        """Score each subject alone, with the options of ``score_samples``."""
+        dataset = self.dataset(cohort, is_lenient)
+        with threads(count_threads(self.params.n_jobs)), cohort.naming_subjects():
+            return score_samples(self.components, dataset, **options)

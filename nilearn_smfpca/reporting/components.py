@@ -1,0 +1,175 @@
+"""The sections on the components: their maps, and how far they replicate."""
+
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca._checks import counted, joined
+from nilearn_smfpca.analysis.bootstrap import STABLE
+from nilearn_smfpca.analysis.reliability import RELIABLE
+from nilearn_smfpca.core.replication import REPLICATES
+from nilearn_smfpca.inputs.subjects import are_people
+from nilearn_smfpca.plotting.charts import plot_explained_variance, plot_reproducibility
+from nilearn_smfpca.plotting.scores import plot_quality
+from nilearn_smfpca.plotting.surfaces import plot_components, plot_map
+from nilearn_smfpca.reporting.decomposition import MOST_DRAWN
+from nilearn_smfpca.reporting.page import Section
+from nilearn_smfpca.reporting.study import Study
+
+_MOST_REGIONS = 6
+# For each column, its heading and its format.
+_REGION_COLUMNS = {
+    "region": ("Region", ""),
+    "hemi": ("Side", ""),
+    "share": ("Share of the component", ".1%"),
+    "mean": ("Mean change per SD", ".3g"),
+    "peak": ("Peak change per SD", ".3g"),
+    "significant": ("Area significant", ".0%"),
+}
+
+
+def maps_section(study: Study) -> Section:
+    """Draw the mean and each component, with its regions."""
+    fit, bootstrap, section = study.fit, study.bootstrap, Section("Components")
+    mean, label = study.model.mean_img_, study.unit or "Data units"
+    section.add_figure("The mean map", plot_map(mean, mask=fit.used, title="Mean", label=label))
+    section.parts = [_component(study, index) for index in range(fit.count)]
+    if bootstrap is not None:
+        units = "families" if bootstrap.has_groups else "subjects"
+        if are_people(fit.groups):
+            units = "people, with all their visits" if bootstrap.has_groups else "visits"
+        section.methods.append(
+            f"Sampling error was estimated from {bootstrap.n_resamples} bootstrap resamples of the "
+            f"{units}, at the fitted smoothing. Vertices were called significant where a "
+            f"{bootstrap.confidence:.0%} band, simultaneous over the component, excluded zero."
+        )
+    if study.regions is not None:
+        atlas = study.regions.attrs.get("atlas")
+        regions = f"The regions of the atlas {atlas}" if atlas else "Regions"
+        section.methods.append(
+            f"{regions} were ranked by their share of each component's squared L2 norm."
+        )
+    return section
+
+
+def noise_section(study: Study) -> Section:
+    """Say whether the scores repeat within a person, and whether they follow head motion."""
+    fit, noise = study.fit, study.noise
+    section = Section("People, or noise of the scan?", cautions=list(noise.cautions(fit.names)))
+    if noise.halves is None:
+        section.text.append(
+            "Whether the scores repeat between the halves of a scan was not checked. Seed maps "
+            "need that check, because their noise has the shape of networks and replicates like a "
+            "finding."
+        )
+    pairs = {"the halves of each scan": noise.halves, "the first two visits": noise.visits}
+    if compared := [name for name, table in pairs.items() if table is not None]:
+        section.table = [_reliability(study, index) for index in range(fit.count)]
+        section.notes.append(
+            "Reliability: the share of a score's variance that repeats when the same person is "
+            f"measured again, with its 95% interval. A whole scan needs {RELIABLE}. Halves of a "
+            "scan share that day's state, so they give an upper bound for visits."
+        )
+        section.methods.append(
+            "The reliability of the scores was their intraclass correlation, ICC(3,1), between "
+            f"{' and between '.join(compared)}, with each subject scored by components fitted "
+            "without it."
+        )
+    if noise.quality is not None:
+        figure = plot_quality(fit, noise.quality, list(range(min(fit.count, MOST_DRAWN))))
+        section.add_figure("Scores against head motion and minutes kept", figure)
+    return section
+
+
+def replication_section(study: Study) -> Section:
+    """Give each component's variance, reproducibility and stability."""
+    fit, found = study.fit, study.fit.components
+    section = Section("How many components replicate", [_verdict(study)])
+    table = pd.DataFrame({"Component": fit.names})
+    for heading, shares in (("Variance", found.ratios), ("Cumulative", found.ratios.cumsum())):
+        table[heading] = [f"{each:.1%}" for each in shares]
+    text = "Whether they replicate was not tested, as the number of components was given."
+    if found.reproducibility is not None:
+        table["Reproducibility"] = [f"{each:.2f}" for each in found.reproducibility[: fit.count]]
+        first = "component replicates" if fit.count == 1 else f"{fit.count} components replicate"
+        text = f"The first {first} between random halves of the subjects."
+        if found.reproducibility.max() < REPLICATES:
+            text = "Nothing replicates between halves of the subjects. The component may be noise."
+        section.notes.append(
+            "Reproducibility: how well two halves of the subjects agree on the components up to "
+            f"this one. 1 means identical, and {REPLICATES} is needed."
+        )
+        section.add_figure("Reproducibility", plot_reproducibility(study.model))
+    if study.bootstrap is not None:
+        table["Stability"] = [f"{each:.2f}" for each in study.bootstrap.stability]
+        section.notes.append(
+            "Stability: how alike the component stays when the subjects are drawn again. "
+            f"{STABLE} is needed."
+        )
+    table[""] = np.where(table.index.isin(study.doubtful), "doubtful", "")
+    section.text, section.table = [text], table.to_dict("records")
+    section.add_figure("Explained variance", plot_explained_variance(study.model))
+    return section
+
+
+def _component(study: Study, index: int) -> Section:
+    fit, bootstrap, section = study.fit, study.bootstrap, Section(study.fit.names[index])
+    if doubts := study.doubts(index):
+        section.alert = f"Doubtful: {', and '.join(doubts)}."
+    if bootstrap is not None:
+        low, high = bootstrap.explained_variance_ratio_interval[index]
+        share = bootstrap.significant[index].sum() / fit.used.sum()
+        section.text.append(
+            f"It explains {low:.1%} to {high:.1%} of the variance ({bootstrap.confidence:.0%} "
+            f"interval). The outlines hold the {share:.0%} of vertices that are significant."
+        )
+    if index < MOST_DRAWN:
+        figure = plot_components(
+            study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap
+        )
+        section.add_figure(section.title, figure)
+    if study.regions is not None:
+        columns = {name: each for name, each in _REGION_COLUMNS.items() if name in study.regions}
+        for _, row in study.regions[study.regions.component == index][:_MOST_REGIONS].iterrows():
+            section.table.append(
+                {head: format(row[n], style) for n, (head, style) in columns.items()}
+            )
+    return section
+
+
+def _reliability(study: Study, index: int) -> dict[str, str]:
+    noise, row = study.noise, {"Component": study.fit.names[index]}
+    for heading, table in (("Between halves", noise.halves), ("Between visits", noise.visits)):
+        if table is not None:
+            own = table.iloc[index]
+            row[heading] = f"{own.icc:.2f} ({own.ci_low:.2f} to {own.ci_high:.2f})"
+    if noise.halves is not None:
+        row["Whole scan"] = f"{max(noise.halves.icc_of_mean.iloc[index], 0):.2f}"
+        row[""] = "mostly noise" if index in noise.noisy else ""
+    return row
+
+
+def _verdict(study: Study) -> str:
+    """Say how many can be trusted, and by which checks."""
+    fit, doubtful = study.fit, study.doubtful
+    checks = {
+        "agreement between halves of the cohort": fit.components.reproducibility,
+        "stability under resampling": study.bootstrap,
+        "reliability between halves of a scan": study.noise.halves,
+    }
+    made = [name for name, result in checks.items() if result is not None]
+    total = f"{fit.components.ratios.sum():.1%} of the variance"
+    text = f"The model has {counted(fit.count, 'component')}, with {total}."
+    if not made:
+        return f"{text} Whether they can be trusted was not checked."
+    trusted = [name for index, name in enumerate(fit.names) if index not in doubtful]
+    verdict = (
+        f"{len(trusted)} can be trusted: {joined(trusted)}" if trusted else "none can be trusted"
+    )
+    text += f" Judged by {joined(made)}, {verdict}."
+    by_reason: dict[str, list[str]] = {}
+    for index in doubtful:
+        by_reason.setdefault(", and ".join(study.doubts(index)), []).append(fit.names[index])
+    for reason, names in by_reason.items():
+        each = "Each of " if len(names) > 1 else ""
+        text += f" {each}{joined(names)} is doubtful: {reason}."
+    return text

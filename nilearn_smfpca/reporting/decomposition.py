@@ -1,0 +1,187 @@
+"""The sections on the fit itself: its subjects, and its smoothing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca._checks import counted, joined, listed
+from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca.core.replication import REPLICATES
+from nilearn_smfpca.exceptions import OutlierWarning
+from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.inputs.images import file_names
+from nilearn_smfpca.inputs.subjects import are_people
+from nilearn_smfpca.inputs.volumes import PROJECTED
+from nilearn_smfpca.plotting.charts import plot_selection
+from nilearn_smfpca.plotting.common import width_text
+from nilearn_smfpca.plotting.scores import plot_scores
+from nilearn_smfpca.plotting.surfaces import plot_map
+from nilearn_smfpca.reporting.page import Section
+from nilearn_smfpca.reporting.study import Study
+from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
+
+MOST_DRAWN = 12  # components
+_ASSUMED = (
+    "The components were shrunk towards their mirror images, so their symmetry is partly assumed. "
+    "To ask whether a pattern is bilateral, fit without shrinkage."
+)
+
+
+def subjects_section(study: Study) -> Section:
+    """Say who was analysed and who was not, and how their maps were prepared."""
+    fit, section = study.fit, Section("Subjects")
+    flagged, count = fit.subjects.query("rule != ''"), int(fit.included.sum())
+    text = f"{count} subjects were analysed"
+    if not (people := fit.subjects.person[fit.included].dropna()).is_unique:
+        text = f"{count} visits of {people.nunique()} people were analysed"
+    text += f", on {fit.used.sum():,} vertices"
+    if fit.adjusted_for:
+        text += f", after adjusting for {joined(fit.adjusted_for)}"
+    left_out = {"looking odd": len(fit.subjects) - count, "lack of a file": len(fit.absent)}
+    causes = joined(f"{number} for {cause}" for cause, number in left_out.items() if number)
+    section.summary.append(f"{text}. Left out: {causes}." if causes else f"{text}.")
+    if kept := listed(list(flagged.index[~flagged.excluded])):
+        section.cautions.append(
+            f'Flagged as odd, but kept in the fit, which they may distort: {kept}. See "Subjects" '
+            "below."
+        )
+    notes = fit.warnings if study.warnings is None else study.warnings
+    section.cautions += [str(each) for each in notes if not isinstance(each, OutlierWarning)]
+    if fit.preprocessor.kind == "volumes" or study.from_volumes:
+        section.cautions.append(PROJECTED)
+    if fit.absent:
+        section.text.append(f"Left out for lack of a file: {', '.join(fit.absent)}.")
+    if fit.noise is None:
+        section.text.append("The model was saved before subjects were checked, so none is flagged.")
+    elif flagged.empty and len(fit.subjects) < LEAST_SUBJECTS:
+        section.text.append("They are too few to be screened for failed processing.")
+    else:
+        section.text.append(f"{len(flagged)} flagged." if len(flagged) else "None was flagged.")
+    for row in flagged.itertuples():
+        fate = "left out" if row.excluded else "included"
+        section.table.append({"Subject": row.Index, "Reason": row.reason, "Fit": fate})
+    section.add_figure("Scores", plot_scores(study.model, study.covariate))
+    section.methods = [study.methods or "", *_preparation(fit, study.mesh_name)]
+    return section
+
+
+def smoothing_section(study: Study) -> Section:
+    """Give each component's FWHM, and describe the decomposition."""
+    fit, found = study.fit, study.fit.components
+    section = Section("Smoothing", methods=list(_decomposition(fit)))
+    for name, width, alpha in zip(fit.names, found.fwhm, found.alphas, strict=True):
+        row = {"Component": name, "Width (FWHM)": width_text(fit, width), "λ": f"{alpha:.3g}"}
+        section.table.append(row)
+    if found.shrinkage and found.shrinkage["mirror"]:
+        section.cautions.append(_ASSUMED)
+    drawn = list(range(min(fit.count, MOST_DRAWN)))
+    if found.curves:
+        section.add_figure("Choice of smoothing", plot_selection(study.model, drawn))
+    if adapted := [index for index in drawn if index in found.penalty_weights]:
+        widths, titles = fit.image(found.local_fwhm[adapted]), [fit.names[i] for i in adapted]
+        label = f"Local FWHM ({fit.geometry.origin.unit or 'mesh units'})"
+        section.add_figure("Local FWHM", plot_map(widths, mask=fit.used, title=titles, label=label))
+    return section
+
+
+def _preparation(fit: Fit, mesh_name: str) -> Iterator[str]:
+    geometry, masker = fit.geometry, fit.preprocessor.masker
+    name = geometry.origin.template or mesh_name or file_names(fit.params.mesh)
+    sides = joined(geometry.parts) if geometry.is_sided else "one surface"
+    mesh = f"the mesh {name}" if name else "a mesh"
+    yield f"The maps lay on {mesh} ({sides}; {geometry.n_vertices:,} vertices)."
+    if fit.preprocessor.kind == "volumes":
+        yield PROJECTED
+    if fit.absent:
+        yield f"For lack of a file, {counted(len(fit.absent), 'subject')} could not be included."
+    if fit.noise is not None:
+        yield _screening(fit.subjects)
+    if not np.isnan(fit.params.missing_values):
+        yield f"The value {fit.params.missing_values:g} was taken as not observed."
+    if masker and masker.smoothing_fwhm:
+        yield f"Maps were first smoothed (FWHM {masker.smoothing_fwhm:g})."
+    if masker and masker.scale is not None:
+        yield "Each vertex was standardized across subjects."
+    if fit.adjusted_for:
+        yield f"The effects of {joined(fit.adjusted_for)} were regressed out of the maps."
+    if fit.adjustment and fit.adjustment.scaled:
+        yield (
+            f"The levels of {fit.adjustment.scaled} were also brought to a common variance, by a "
+            "smooth function on the surface that was shrunk according to its sampling error."
+        )
+
+
+def _screening(subjects: pd.DataFrame) -> str:
+    count, n_flagged = len(subjects), sum(map(bool, subjects.rule))
+    fate = "excluded from the fit" if subjects.excluded.any() else "kept"
+    outcome = f"{n_flagged} were flagged and {fate}"
+    if n_flagged < 2:
+        outcome = f"one was flagged and {fate}" if n_flagged else "none was flagged"
+    if count >= LEAST_SUBJECTS:
+        return f"The {count} maps were screened for failed processing; {outcome}."
+    text = f"The {count} maps were too few to be screened for failed processing"
+    return f"{text}, but as a copy or as empty, {outcome}." if n_flagged else f"{text}."
+
+
+def _decomposition(fit: Fit) -> Iterator[str]:
+    count, found, params = fit.count, fit.components, fit.params
+    units = "visits" if are_people(fit.groups) else "subjects"
+    yield (
+        f"Variation among {fit.included.sum()} {units} was summarised by "
+        f"{counted(count, 'component')} of Smooth Manifold Functional PCA (Lila et al., 2016), on "
+        f"{fit.used.sum():,} vertices. The method penalises the integrated squared "
+        "Laplace-Beltrami operator of each component, discretised by linear finite elements, and "
+        "uses only the values that were observed."
+    )
+    if found.reproducibility is not None:
+        yield (
+            "The number of components was the largest whose span replicated between random halves "
+            f"of the subjects (mean smallest principal cosine of at least {REPLICATES})"
+            + (
+                "."
+                if found.reproducibility.max() >= REPLICATES
+                else "; none did, and one was kept."
+            )
+        )
+    folds = f"{found.n_folds}-fold " if found.n_folds else ""
+    choice = f"chosen for each component by {folds}cross-validation over subjects"
+    if params.selection == "gcv":
+        choice = "chosen for each component by generalized cross-validation"
+    if fit.is_shrunk:
+        choice = f"chosen for all components by {folds}cross-validation over subjects"
+    if not found.curves:
+        choice = "fixed in advance"
+    unit = fit.geometry.origin.unit or "in the units of the mesh"
+    widths = f"λ = {_numbers(found.alphas)}; equivalent to a kernel FWHM of {_numbers(found.fwhm)}"
+    smoothing = f"The smoothing was {choice} ({widths} {unit})."
+    yield smoothing if found.alphas.any() else "No smoothing was applied, which is plain PCA."
+    was_split = found.reproducibility is not None or (found.n_folds and isinstance(params.cv, int))
+    if fit.grouped_by and was_split:
+        yield "Related subjects were kept together whenever the cohort was split."
+    if params.penalty == "adaptive":
+        yield (
+            "As an extension of the published method, the penalty was allowed to vary over the "
+            "surface with the component's own curvature, to a degree chosen by cross-validation "
+            f"(it did for {len(found.penalty_weights)} of {count})."
+        )
+    if (weights := found.shrinkage) is not None and fit.is_shrunk:
+        yield (
+            "As an extension of the published method, the covariance was shrunk towards its mirror "
+            "image and towards a stationary one, with cross-validated weights of "
+            f"{weights['mirror']:g} and {weights['stationary']:g}. Reproducibility and all "
+            "resampling did without this prior."
+        )
+    elif weights is not None:
+        yield "Shrinkage of the covariance was considered, and not applied."
+    removal = "projecting out their scores" if params.deflation == "project" else "subtraction"
+    if count > 1:
+        yield f"Earlier components were removed by {removal}."
+    yield (
+        "Adjusted for correlation among the scores, the variance explained was "
+        f"{found.ratios.sum():.1%}."
+    )
+
+
+def _numbers(values: FloatArray) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)

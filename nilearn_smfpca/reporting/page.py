@@ -1,0 +1,85 @@
+"""A section of a report, and the page that a list of them makes."""
+
+from __future__ import annotations
+
+import base64
+import io
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from platform import python_version
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+from nilearn.reporting import HTMLReport
+
+from nilearn_smfpca._checks import joined
+from nilearn_smfpca._version import __version__
+from nilearn_smfpca.plotting.common import QUICK_PNG, pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><title>{{ title }}</title>
+<meta name="viewport" content="width=device-width, initial-scale=1"></head>
+<body>{{ body | default("") | safe }}</body></html>"""
+_CITATION = (
+    "Lila, E., Aston, J. A. D. and Sangalli, L. M. (2016). Smooth Principal Component Analysis "
+    "over two-dimensional manifolds with an application to neuroimaging. The Annals of Applied "
+    "Statistics, 10(4), 1854-1879. doi:10.1214/16-AOAS975"
+)
+_LIBRARIES = ("nilearn", "nibabel", "scikit-learn", "NumPy", "SciPy")
+
+
+@dataclass
+class Section:
+    """One step of a study: its body, and its part of the summary, cautions and methods."""
+
+    title: str = ""  # without one it has no body
+    summary: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
+    alert: str = ""
+    text: list[str] = field(default_factory=list)
+    table: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    figures: dict[str, str] = field(default_factory=dict)  # PNG files in base64, by their title
+    parts: list[Section] = field(default_factory=list)
+
+    def add_figure(self, title: str, figure: Figure) -> None:
+        """Embed a figure, and close it."""
+        image = io.BytesIO()
+        figure.savefig(
+            image, format="png", dpi=100, metadata={"Software": None}, pil_kwargs=QUICK_PNG
+        )
+        pyplot().close(figure)
+        self.figures[title] = base64.b64encode(image.getvalue()).decode()
+
+
+class _Report(HTMLReport):
+    def save_as_html(self, file_name: str | Path) -> None:
+        """Write the page itself, which nilearn would wrap in a frame of fixed size."""
+        Path(file_name).write_text(self.get_standalone(), encoding="utf-8")
+
+
+def render(title: str, sections: list[Section], settings: dict[str, str]) -> HTMLReport:
+    """Lay out sections that are listed in the order of the analysis. Jinja escapes every text.
+
+    The summary and the methods follow that order. The bodies are reversed, so findings come first.
+    """
+    loader = jinja2.PackageLoader("nilearn_smfpca.reporting", "")
+    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    versions = [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
+    versions.append(f"Python {python_version()}")
+    software = f"The software was nilearn_smfpca {__version__}, with {joined(versions)}."
+    body = templates.get_template("page.html").render(
+        title=title,
+        summary=[sentence for each in sections for sentence in each.summary],
+        cautions=dict.fromkeys(caution for each in sections for caution in each.cautions),
+        sections=[each for each in reversed(sections) if each.title],
+        methods=" ".join([*(step for each in sections for step in each.methods if step), software]),
+        citation=_CITATION,
+        settings=[{"Parameter": name, "Value": value} for name, value in settings.items()],
+    )
+    return _Report(templates.from_string(_PAGE), body, {"title": title}).resize(1100, 900)
