@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -99,21 +99,3 @@ def about(subject: str) -> Iterator[None]:
     except (ValueError, TypeError, FileNotFoundError) as error:
         kind = next(k for k in (FileNotFoundError, TypeError, ValueError) if isinstance(error, k))
         raise kind(f"{subject}: {error}" if subject else str(error)) from error
-
-
-class SubjectError(ValueError):
-    """A fault of some rows, to be named by whoever knows their ids."""
-
-    def __init__(self, rows: Sequence[int], fault: str) -> None:
-        super().__init__(rows, fault)
-        self.rows, self.fault = rows, fault
-
-    def worded(self, name: Callable[[int], str]) -> str:
-        """Write the message."""
-        first, *others = map(name, self.rows)
-        if not others:
-            return f"{first} {self.fault}"
-        return f"{first} {self.fault} The same holds for {listed(others)}."
-
-    def __str__(self) -> str:
-        return self.worded("Subject {}".format)

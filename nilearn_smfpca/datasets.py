@@ -95,13 +95,8 @@ def make_maps(
         errors = regression.smoother(float(alpha)).solve(errors)
         errors /= errors.std()
     signals = scores @ components
-    return Bunch(
-        X=signals + noise * errors,
-        signals=signals,
-        components=components,
-        scores=scores,
-        mesh=geometry.polymesh(),
-    )
+    X, mesh = signals + noise * errors, geometry.polymesh()
+    return Bunch(X=X, signals=signals, components=components, scores=scores, mesh=mesh)
 
 
 def make_brainstem(components: str | ArrayLike = "eigenfunctions", **options: Any) -> Bunch:
@@ -259,13 +254,8 @@ def _patterns(
     if kind == "eigenfunctions":
         n_constant = surface.mesh.pieces.max() + 1
         start = np.cos(np.arange(n_vertices))
-        values, vectors = eigsh(
-            surface.stiffness,
-            4 * count + n_constant,
-            surface.mass,
-            sigma=-1 / surface.area,
-            v0=start,
-        )
+        n_modes, shift = 4 * count + n_constant, -1 / surface.area
+        values, vectors = eigsh(surface.stiffness, n_modes, surface.mass, sigma=shift, v0=start)
         functions = vectors[:, np.argsort(values)[n_constant + 3 :: 4]].T
         return functions * np.sign(functions @ start)[:, None]
     size = size or np.sqrt(surface.area) * (0.06 if kind == "bumps" else 0.12)

@@ -22,13 +22,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import AnyArray, FloatArray, RandomLike
 from nilearn_smfpca.core.components import Scored
+from nilearn_smfpca.core.imputation import impute_points, impute_vertices, reconstruct
 from nilearn_smfpca.exceptions import OutlierWarning
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.fitting.masker import FittedMasker, MaskerSettings
 from nilearn_smfpca.fitting.outliers import shares_of
 from nilearn_smfpca.fitting.params import Params
 from nilearn_smfpca.fitting.preprocessing import spread
-from nilearn_smfpca.fitting.reconstruction import impute_points, impute_vertices, reconstruct
 from nilearn_smfpca.fitting.steps import fit_maps
 from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, as_matrix, read_cohort
 from nilearn_smfpca.inputs.geometry import MeshLike
@@ -290,7 +290,9 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         shrinks the scores only as far as the noise warrants, and keeps the effects of ``adjust``
         and ``adjust_scale``. Like :meth:`impute`, it answers in the unit of X.
         """
-        return self._estimate(cohort_of(self, X), reconstruct)
+        return self._estimate(
+            cohort_of(self, X), partial(reconstruct, n_fitted=fit_of(self).included.sum())
+        )
 
     def impute(self, X: CohortLike) -> FloatArray:
         """Return (n_samples, n_features) maps: the observed values as given, and the holes filled.
@@ -361,7 +363,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         report : :class:`nilearn.reporting.HTMLReport`
             It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
         """
-        from nilearn_smfpca.reporting.reports import report_of_fit  # these build on this module
+        from nilearn_smfpca.reporting import report_of_fit  # these build on this module
         from nilearn_smfpca.reporting.study import Study
 
         results = bootstrap, associations, regions, reliability
@@ -435,14 +437,17 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         if (fit := fit_of(self)).noise is None:
             way_out = "inverse_transform(transform(X)) works as it is"
             raise NotFittedError(_FORMAT_1.format("reconstruct and impute", way_out))
-        with threads(count_threads(self.n_jobs)), cohort.naming_subjects():
-            maps = method(fit, fit.dataset(cohort), fit.noise)
+        dataset = fit.dataset(cohort)
+        cohort.refuse_empty(dataset.count_observations())
+        with threads(count_threads(self.n_jobs)):
+            maps = method(dataset, fit.components, fit.noise)
         return fit.preprocessor.inverse_transform(maps, cohort)
 
     def _score(self, X: CohortLike, with_error: bool) -> Scored:
         cohort, fit = cohort_of(self, X), fit_of(self)
-        allow_empty = fit.params.outliers == "exclude"
-        scored = fit.score(cohort, is_lenient=False, with_error=with_error, allow_empty=allow_empty)
+        scored = fit.score(cohort, is_lenient=False, with_error=with_error)
+        if fit.params.outliers != "exclude":
+            cohort.refuse_empty(scored.counts)
         if empty := [cohort.name(row) for row in np.flatnonzero(scored.counts == 0).tolist()]:
             warn(f"Scored 0, for lack of any observation: {listed(empty)}.", OutlierWarning)
         return scored

@@ -22,7 +22,7 @@ LAYERS = {
     "fitting": "runtime fem core formats inputs screening",
     "decomposition": "runtime core inputs fitting",
     "analysis": "runtime fem core formats inputs fitting decomposition",
-    "plotting": "fem core formats inputs fitting decomposition analysis",
+    "plotting": "fem core formats inputs connectivity fitting decomposition analysis",
     "reporting": "core formats inputs screening fitting decomposition analysis plotting",
     "storage": "runtime fem core formats inputs connectivity fitting decomposition",
     "cli": "formats inputs connectivity fitting decomposition analysis plotting reporting storage",

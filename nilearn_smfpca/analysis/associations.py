@@ -16,12 +16,13 @@ from nilearn_smfpca.analysis.identity import groups_for, scores_by_row, with_vis
 from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
-from nilearn_smfpca.formats.tables import find_heading
+from nilearn_smfpca.formats.tables import columns_of, find_heading
 from nilearn_smfpca.inputs.column_types import without_codes
-from nilearn_smfpca.inputs.covariates import Coding, as_names, columns_of, is_numeric
+from nilearn_smfpca.inputs.covariates import Coding, as_names, is_numeric
 from nilearn_smfpca.inputs.subjects import LEAST_GROUPS, are_people
 from nilearn_smfpca.runtime.threads import slices
 
+SIGNIFICANT = 0.05
 _VALUES_AT_ONCE = 2**21
 _CONFIDENCE = 0.95
 _STANDARDIZED = ("standardized", "standardized_low", "standardized_high")
@@ -133,10 +134,9 @@ def associate_scores(
             row |= {
                 "p_permuted": _share_reaching(nulls[-1], nulls[-1][0, 0]),
                 "p_corrected": np.nan,
-                "n": len(values),
-                "n_excluded": is_excluded.sum(),
-                "n_missing": len(cohort) - is_excluded.sum() - len(values),
             }
+            row |= {"n": len(values), "n_excluded": is_excluded.sum()}
+            row["n_missing"] = len(cohort) - is_excluded.sum() - len(values)
             standardized = step * regression.interval(values, _CONFIDENCE)
             rows.append(row | dict(zip(_STANDARDIZED, standardized, strict=True)))
 
@@ -145,11 +145,8 @@ def associate_scores(
     _warn_of_skew(effects[np.array(is_skewed) & effects.p_corrected.between(*_BORDERLINE_P)])
     effects = effects.sort_values("component", kind="stable", ignore_index=True)
     effects["component_name"] = effects.component.map(component_name)
-    effects.attrs = {
-        "adjust": fixed,
-        "groups": None if related is None else related.name,
-        "n_permutations": n_permutations,
-    }
+    grouped_by = None if related is None else related.name
+    effects.attrs = {"adjust": fixed, "groups": grouped_by, "n_permutations": n_permutations}
     return effects
 
 

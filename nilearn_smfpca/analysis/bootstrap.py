@@ -17,7 +17,7 @@ from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.inputs import CohortLike
-from nilearn_smfpca.inputs.subjects import check_groups
+from nilearn_smfpca.inputs.subjects import NO_GROUP
 from nilearn_smfpca.runtime import memory
 from nilearn_smfpca.runtime.progress import progress_bar
 
@@ -126,8 +126,8 @@ def bootstrap_components(
     cohort = cohort_of(model, X)
     subjects = training_rows(fit, cohort)
     groups, included = groups_for(fit, X, groups, subjects), fit.included[subjects]
-    with cohort.naming_subjects():
-        check_groups(groups)
+    if groups is not None:
+        cohort.refuse(groups < 0, NO_GROUP)
     dataset = fit.dataset(cohort.only(included))
     labels = np.arange(dataset.n_samples) if groups is None else groups.to_numpy()[included]
     counts, original = _draw(labels, n_resamples, fit.count, random_state), fit.components.functions
@@ -159,9 +159,8 @@ def bootstrap_components(
     stability = np.quantile(cosines, 0.05, axis=0)
     if unstable := [fit.names[index] for index in np.flatnonzero(stability < STABLE)]:
         warn(
-            f"Unstable components: {listed(unstable)}. They mix with others from "
-            "sample to sample, so their significant regions may not hold. Read them as a set, or "
-            "fit fewer.",
+            f"Unstable components: {listed(unstable)}. They mix with others from sample to sample, "
+            "so their significant regions may not hold. Read them as a set, or fit fewer.",
             InferenceWarning,
         )
     critical = _critical_ratios(changes, deviations, n_resamples, len(set(labels)), confidence)

@@ -69,11 +69,8 @@ def adapt_model(model: SMFPCA, cohort: pd.DataFrame) -> SMFPCA:
         subjects = subjects.only(~is_flagged.to_numpy())
     table = old.table(subjects.covariates)
     coding, is_new = old.coding.with_levels_of(table)
-    new = [
-        (name, level)
-        for name, levels in coding.levels.items()
-        for level in (levels or [])[len(old.coding.levels[name] or []) :]
-    ]
+    added = {n: own[len(old.coding.levels[n] or []) :] for n, own in coding.levels.items() if own}
+    new = [(name, level) for name, levels in added.items() for level in levels]
     design = coding.design(table)
     members = design[:, is_new].T > 0
     names = [f"{name} {level!r}" for name, level in new]
@@ -83,8 +80,7 @@ def adapt_model(model: SMFPCA, cohort: pd.DataFrame) -> SMFPCA:
     residuals = without_effects(
         raw, np.c_[np.ones(len(table)), design[:, ~is_new]], old.effects_at(raw)
     )
-    with subjects.naming_subjects():
-        residuals.centred(np.zeros(raw.basis.shape[0]))  # which refuses a subject without values
+    subjects.refuse_empty(raw.count_observations())
     effects, at_points, residuals = _means(residuals, members)
     places = 1 + np.cumsum(~is_new)[is_new]
     learnt = replace(old, coding=coding, effects=np.insert(old.effects, places, effects, axis=0))
@@ -147,8 +143,7 @@ def score_new_cohort(fit: Fit, cohort: Cohort) -> tuple[pd.DataFrame, FloatArray
     Subjects are flagged if they are outliers among themselves, or unlike the training subjects.
     """
     dataset = fit.dataset(cohort)
-    with cohort.naming_subjects():
-        scored = score_samples(fit.components, dataset, with_error=True)
+    scored = score_samples(fit.components, dataset, with_error=True)
     usable = np.flatnonzero(scored.counts > 0)
     scores = np.where(scored.counts[:, None] > 0, scored.scores, np.nan)
     rows = zip(_screened(fit, cohort).reason, scores, scored.residuals, strict=True)

@@ -46,11 +46,10 @@ def refit(
     found, params = fit.components, fit.params
     fixed = params.changed(n_components=fit.count, alpha=found.alphas, fwhm=None)
     fixed = fixed.changed(tol=max(params.tol, _TOLERANCE), penalty="uniform", shrinkage=None)
+    mean_alpha = found.mean_alpha if np.isfinite(found.mean_alpha) else None
+    settings = settings_of(fixed.changed(selection="kfold", alphas=None), dataset)
     settings = replace(
-        settings_of(fixed.changed(selection="kfold", alphas=None), dataset),
-        seed=0,
-        penalty_weights=found.penalty_weights,
-        mean_alpha=found.mean_alpha if np.isfinite(found.mean_alpha) else None,
+        settings, seed=0, penalty_weights=found.penalty_weights, mean_alpha=mean_alpha
     )
     integrated = dataset.surface.integrate(found.functions)
 

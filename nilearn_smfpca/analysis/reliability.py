@@ -9,8 +9,7 @@ from scipy import sparse, stats
 
 from nilearn_smfpca._checks import component_name, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
-from nilearn_smfpca.analysis.identity import recognised
-from nilearn_smfpca.analysis.pairing import pairs_of, people_in, rows_in, training_subjects
+from nilearn_smfpca.analysis import identity
 from nilearn_smfpca.analysis.refit import refit
 from nilearn_smfpca.core.components import score_samples
 from nilearn_smfpca.core.dataset import Dataset
@@ -18,7 +17,9 @@ from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.formats.tables import ID_COLUMN
 from nilearn_smfpca.inputs import CohortLike
+from nilearn_smfpca.inputs.subjects import SESSION_COLUMN, split_visits
 
 RELIABLE = 0.4  # below it, a score is mostly noise of the measurement
 LEAST_PAIRS = 5
@@ -70,7 +71,7 @@ def score_reliability(
     """
     fit = fit_of(model)
     cohorts = cohort_of(model, first), cohort_of(model, second)
-    rows = pairs_of(*cohorts)
+    rows = identity.pairs_of(*cohorts)
     is_lenient = not fit.included.all()  # the covariates of an excluded subject may be unknown
     both = [
         fit.dataset(each, is_lenient).take(own) for each, own in zip(cohorts, rows, strict=True)
@@ -78,7 +79,7 @@ def score_reliability(
     scored = [score_samples(fit.components, each) for each in both]
     scores = np.array([each.scores for each in scored])
     ids = None if cohorts[0].ids is None else cohorts[0].ids[rows[0]]
-    subjects = training_subjects(fit, scores, ids)
+    subjects = identity.training_subjects(fit, scores, ids)
 
     usable = (scored[0].counts > 0) & (scored[1].counts > 0)
     usable &= (subjects < 0) | fit.included[subjects]
@@ -100,7 +101,7 @@ def score_reliability(
     else:
         fitted_on = cohort_of(model, whole)
         training = fit.dataset(fitted_on, is_lenient).take(
-            rows_in(fitted_on, cohorts[0], rows[0][usable])
+            identity.rows_in(fitted_on, cohorts[0], rows[0][usable])
         )
 
     def estimate(choose_again: bool) -> pd.DataFrame:
@@ -121,7 +122,7 @@ def score_reliability(
 
 def _families(fit: Fit, subjects: IntArray, ids: pd.Index | None, usable: BoolArray) -> IntArray:
     """Return the model's own groups, or else the people, as numbers."""
-    labels = np.arange(len(subjects)) if ids is None else pd.factorize(people_in(ids))[0]
+    labels = np.arange(len(subjects)) if ids is None else pd.factorize(identity.people_in(ids))[0]
     if (groups := fit.groups) is not None and groups.max() + 1 >= LEAST_PAIRS:
         labels = np.where(subjects >= 0, -1 - groups.to_numpy()[subjects], labels)
     return np.asarray(pd.factorize(labels[usable])[0])
@@ -133,7 +134,7 @@ def _as_fitted(fit: Fit, both: list[Dataset], scores: FloatArray) -> Dataset:
     if not isinstance(one, np.ndarray) or not isinstance(other, np.ndarray):
         basis = sparse.csr_array(sparse.vstack([each.basis for each in both]))
         return Dataset(sparse.csr_array(sparse.hstack([one, other])), basis, both[0].mesh)
-    is_seen = [np.mean(recognised(fit, each, None) >= 0) > 0.5 for each in scores]
+    is_seen = [np.mean(identity.recognised(fit, each, None) >= 0) > 0.5 for each in scores]
     if any(is_seen):
         return both[0].with_values(np.vstack(list(itertools.compress([one, other], is_seen))))
     return both[0].with_values((np.fmin(one, other) + np.fmax(one, other)) / 2)
@@ -171,20 +172,15 @@ def _intraclass(
 
 
 def _cross_fitted(
-    fit: Fit,
-    both: list[Dataset],
-    training: Dataset,
-    families: IntArray,
-    choose_again: bool,
+    fit: Fit, both: list[Dataset], training: Dataset, families: IntArray, choose_again: bool
 ) -> FloatArray:
     """Score each fold of families by the others' components, which may choose their widths."""
     folds = families % (_MOST_SEARCHES if choose_again else _MOST_FOLDS)
     n_rows, held_out = training.values.shape[0], np.unique(folds)[:, None] == folds
     if n_rows < 0.7 * fit.included.sum() and not choose_again:
         warn(
-            f"Only {len(folds)} of the model's {fit.included.sum()} subjects have both "
-            "measurements. The components are refitted on those, so the reliability may be too "
-            "low.",
+            f"Only {len(folds)} of the model's {fit.included.sum()} subjects have both visits or "
+            "halves, and the refits use those alone. The reliability may be too low.",
             InferenceWarning,
         )
     counts = np.tile(~held_out, n_rows // len(folds)).astype(int)
@@ -206,3 +202,17 @@ def _cross_fitted(
             )
             own[rows] = score_samples(scorer, dataset.take(np.flatnonzero(rows))).scores
     return scores
+
+
+def between_visits(model: SMFPCA, cohort: pd.DataFrame) -> pd.DataFrame | None:
+    """Compare each person's first two sessions, in the order of their labels."""
+    visits = split_visits(cohort.index).dropna()
+    padded = visits[SESSION_COLUMN].str.replace(
+        r"\d+", lambda found: found[0].zfill(20), regex=True
+    )
+    visits = visits.iloc[np.argsort(padded.to_numpy(), kind="stable")]
+    visits = visits[visits[ID_COLUMN].duplicated(keep=False)]
+    if visits[ID_COLUMN].nunique() < LEAST_PAIRS:
+        return None
+    rank = visits.groupby(ID_COLUMN).cumcount()
+    return score_reliability(model, *(cohort.loc[rank.index[rank == each]] for each in (0, 1)))

@@ -9,14 +9,9 @@ import pandas as pd
 
 from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca.analysis.new_cohort import adapt_model, score_new_cohort
+from nilearn_smfpca.cli import common
 from nilearn_smfpca.cli.cohort import Inputs, add_cohort_arguments, check_tests, run_tests
-from nilearn_smfpca.cli.common import (
-    Logger,
-    add_shared_arguments,
-    results_in,
-    with_named_scores,
-    write_tables,
-)
+from nilearn_smfpca.cli.common import Logger
 from nilearn_smfpca.decomposition import cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
 from nilearn_smfpca.fitting.fit import Fit
@@ -25,7 +20,7 @@ from nilearn_smfpca.inputs.geometry import as_geometry
 from nilearn_smfpca.inputs.images import one_or_pair
 from nilearn_smfpca.inputs.volumes import PROJECTED
 from nilearn_smfpca.plotting.common import pyplot
-from nilearn_smfpca.reporting.reports import report_of_new_cohort
+from nilearn_smfpca.reporting import report_of_new_cohort
 from nilearn_smfpca.reporting.study import Study
 from nilearn_smfpca.storage.saving import load_model
 
@@ -40,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="the folder 'model' that smfpca fit wrote")
     add_cohort_arguments(parser)
-    add_shared_arguments(parser)
+    common.add_shared_arguments(parser)
     add("--adapt", action="store_true", help="learn new sites, or other levels, from this cohort")
 
 
@@ -56,7 +51,7 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
     if (options.out / "model").exists():
         raise FileExistsError(f"{options.out} holds the results of a fit. Choose another folder.")
 
-    with results_in(options.out, inputs.path, options.overwrite) as draft:
+    with common.results_in(options.out, inputs.path, options.overwrite) as draft:
         if options.adapt:
             model = adapt_model(model, inputs.cohort)
         cohort = cohort_of(model, inputs.cohort)
@@ -66,7 +61,9 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         subjects, ratios = score_new_cohort(fit_of(model), cohort)
         _warn_if_unlike(fit, subjects)
         effects = run_tests(model, inputs.cohort, options)
-        write_tables(draft, subjects=with_named_scores(subjects, fit.names), associations=effects)
+        common.write_tables(
+            draft, subjects=common.with_named_scores(subjects, fit.names), associations=effects
+        )
         study = Study(model, inputs.covariates, associations=effects, methods=inputs.methods)
         report = report_of_new_cohort(replace(study, warnings=logger.warnings), subjects, ratios)
         report.save_as_html(draft / "report.html")
@@ -102,13 +99,12 @@ def _check_settings(trained: dict[str, str] | None, given: dict[str, str] | None
             "the same seed and cleaning."
         )
         return
-    other = {
-        name: f"{name.replace('_', ' ')} {given.get(name)} here and {value} in the model"
-        for name, value in trained.items()
-        if given.get(name) != value
-    }
-    message = f"The maps were made with other settings: {listed(list(other.values()), '; ')}."
-    if set(other) & set(_SEED):
+    differs = [name for name, value in trained.items() if given.get(name) != value]
+    other = [
+        f"{n.replace('_', ' ')} {given.get(n)} here and {trained[n]} in the model" for n in differs
+    ]
+    message = f"The maps were made with other settings: {listed(other, '; ')}."
+    if set(differs) & set(_SEED):
         raise ValueError(f"{message} Scores of another seed mean nothing. Run smfpca maps again.")
     if other:
         warn(f"{message} That may shift the scores.")

@@ -11,10 +11,9 @@ from nilearn_smfpca._checks import collected, listed
 from nilearn_smfpca.analysis.associations import Term, associate_scores, tested_columns
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
-from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading, read_table
+from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading, read_table
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, find_cohort
-from nilearn_smfpca.inputs.covariates import columns_of
 from nilearn_smfpca.storage.folder import TABLE, MapsFolder, Recipe
 from nilearn_smfpca.storage.provenance import exclusions_of, methods_of
 

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +29,11 @@ _ARGUMENT = re.compile(
 _FILES = ("report.html", "subjects.tsv", "components.tsv", "associations.tsv", "regions.tsv")
 _FOLDERS = ("images", "figures", "model")
 # What an earlier run may have written, and this one may not. The user's own files always stay.
+_IMAGES = product(("components", "significant", "mean"), ("", "_hemi-L", "_hemi-R"))
 _OPTIONAL = (
     *_FILES,
     "figures/reproducibility.pdf",
-    *(
-        f"images/{name}{side}.func.gii"
-        for name in ("components", "significant", "mean")
-        for side in ("", "_hemi-L", "_hemi-R")
-    ),
+    *(f"images/{a}{b}.func.gii" for a, b in _IMAGES),
 )
 
 
@@ -62,12 +60,7 @@ def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments that mean the same in all commands."""
     add = parser.add_argument
     add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
-    add(
-        "--mesh",
-        nargs="+",
-        metavar="MESH",
-        help="a name such as fsaverage5, a file, or left and right",
-    )
+    add("--mesh", nargs="+", help="a name such as fsaverage5, a file, or left and right")
     add("--session-column", metavar="COLUMN", help="tells visits apart; default: session_id")
     add("--n-jobs", type=int, metavar="N", help="how many cores to use")
     add("--overwrite", action="store_true", help="replace other results in DIR")

@@ -12,29 +12,23 @@ from nilearn_smfpca import plotting
 from nilearn_smfpca._checks import collected, listed, warn
 from nilearn_smfpca.analysis.associations import factors_of
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, bootstrap_components
-from nilearn_smfpca.analysis.noise import optional
 from nilearn_smfpca.analysis.regions import region_table
 from nilearn_smfpca.analysis.reliability import score_reliability
+from nilearn_smfpca.cli import common
 from nilearn_smfpca.cli.cohort import COLUMNS, Inputs, add_cohort_arguments, check_tests, run_tests
-from nilearn_smfpca.cli.common import (
-    Logger,
-    add_region_arguments,
-    add_shared_arguments,
-    results_in,
-    with_named_scores,
-    write_tables,
-)
+from nilearn_smfpca.cli.common import Logger
 from nilearn_smfpca.decomposition import SMFPCA, adopt, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.adjustment import covariates_of
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
+from nilearn_smfpca.formats.tables import columns_of
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
-from nilearn_smfpca.inputs.covariates import Coding, columns_of
+from nilearn_smfpca.inputs.covariates import Coding
 from nilearn_smfpca.inputs.geometry import as_geometry
 from nilearn_smfpca.inputs.images import file_names, one_or_pair, read_maps
 from nilearn_smfpca.plotting.common import pyplot
-from nilearn_smfpca.reporting.reports import report_of_fit
-from nilearn_smfpca.reporting.study import Study
+from nilearn_smfpca.reporting import report_of_fit
+from nilearn_smfpca.reporting.study import Study, optional
 from nilearn_smfpca.storage.folder import LEFT_OUT
 from nilearn_smfpca.storage.provenance import exclusions_of, has_volumes
 from nilearn_smfpca.storage.saving import save_model
@@ -45,13 +39,23 @@ EXAMPLE = """\
       --left '{participant_id}/lh.thickness.mgh' --right '{participant_id}/rh.thickness.mgh'
   smfpca fit maps/participants.tsv --out results"""
 _DPI = 300
+# The flags that are parameters of SMFPCA as they stand.
+_PARAMETERS = (
+    "adjust",
+    "adjust_scale",
+    "missing_values",
+    "outliers",
+    "fwhm",
+    "shrinkage",
+    "n_jobs",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Describe the command's arguments."""
     add_cohort_arguments(parser)
-    add_shared_arguments(parser)
-    add_region_arguments(parser)
+    common.add_shared_arguments(parser)
+    common.add_region_arguments(parser)
     add = parser.add_argument
     add("--adjust", **COLUMNS, help="regress these out of the maps")
     add("--adjust-scale", metavar="COLUMN", help="also give its levels a common variance")
@@ -80,7 +84,7 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
     if atlas is not None:
         region_values(read_atlas(atlas, options.labels), None, as_geometry(model.mesh))
 
-    with results_in(options.out, inputs.path, options.overwrite) as draft:
+    with common.results_in(options.out, inputs.path, options.overwrite) as draft:
         print(f"Reading the maps of {len(inputs.cohort)} subjects", flush=True)
         model.fit(inputs.cohort, groups=options.groups)
         if inputs.folder is not None:
@@ -101,15 +105,12 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         with optional("Scan noise"):
             reliability = _between_halves(model, inputs) if inputs.folder else None
         results = bootstrap, effects, regions, reliability
-        study = Study(model, inputs.cohort, covariate, *results, options.unit, inputs.methods)
-        mesh_name = file_names(one_or_pair(_mesh(inputs, options), "mesh"))
-        study = replace(
-            study,
-            mesh_name=mesh_name,
-            from_volumes=has_volumes(inputs.records),
-            warnings=logger.warnings,
+        study = Study(
+            model, inputs.cohort, covariate, *results, options.unit, inputs.methods, logger.warnings
         )
-        for caution in study.noise.cautions(study.fit.names):
+        mesh_name = file_names(one_or_pair(_mesh(inputs, options), "mesh"))
+        study = replace(study, mesh_name=mesh_name, from_volumes=has_volumes(inputs.records))
+        for caution in study.noise_cautions():
             warn(caution, InferenceWarning)
         _write(model, bootstrap, study, draft)
     print(f"Wrote {options.out / 'report.html'}, with the tables, images and model beside it.")
@@ -127,55 +128,33 @@ def _mesh(inputs: Inputs, options: argparse.Namespace) -> list[str]:
 
 def _model(inputs: Inputs, options: argparse.Namespace) -> SMFPCA:
     sides = [side for side in HEMISPHERES if side in inputs.cohort]
-    return SMFPCA(
-        "auto" if options.n_components is None else options.n_components,
-        mesh=as_geometry(one_or_pair(_mesh(inputs, options), "mesh")).narrowed_to(sides).polymesh(),
-        mask=one_or_pair(options.mask, "mask"),
-        adjust=options.adjust,
-        adjust_scale=options.adjust_scale,
-        missing_values=options.missing_values,
-        outliers=options.outliers,
-        fwhm=options.fwhm,
-        shrinkage=options.shrinkage,
-        n_jobs=options.n_jobs,
-        verbose=1,
-    )
+    mesh = as_geometry(one_or_pair(_mesh(inputs, options), "mesh")).narrowed_to(sides).polymesh()
+    count = "auto" if options.n_components is None else options.n_components
+    settings = {name: getattr(options, name) for name in _PARAMETERS}
+    return SMFPCA(count, mesh=mesh, mask=one_or_pair(options.mask, "mask"), verbose=1, **settings)
 
 
 def _write(model: SMFPCA, bootstrap: BootstrapResult, study: Study, folder: Path) -> None:
     names, count = study.fit.names, model.n_components_
-    components = pd.DataFrame(
-        {
-            "component": range(count),
-            "explained_variance_ratio": model.explained_variance_ratio_,
-            "fwhm": model.fwhm_,
-            "alpha": model.alpha_,
-            "stability": bootstrap.stability,
-        }
-    )
+    components = pd.DataFrame({"component": range(count)})
+    for name in ("explained_variance_ratio", "fwhm", "alpha"):
+        components[name] = getattr(model, f"{name}_")
+    components["stability"] = bootstrap.stability
     if is_counted := hasattr(model, "reproducibility_"):
         components["reproducibility"] = model.reproducibility_[:count]
-    if (halves := study.noise.halves) is not None:
+    if (halves := study.reliability) is not None:
         components = components.join(halves[["icc", "ci_low", "ci_high"]])
         components["reliability"] = halves.icc_of_mean
-        components["mostly_noise"] = components.component.isin(study.noise.noisy)
-    if (visits := study.noise.visits) is not None:
+        components["mostly_noise"] = components.component.isin(study.noisy)
+    if (visits := study.visits) is not None:
         components = components.join(visits[["icc", "ci_low", "ci_high"]].add_prefix("visits_"))
-    write_tables(
-        folder,
-        subjects=with_named_scores(model.subjects_, names),
-        components=components.assign(component_name=names),
-        associations=study.associations,
-        regions=study.regions,
-    )
+    subjects, components["component_name"] = common.with_named_scores(model.subjects_, names), names
+    common.write_tables(folder, subjects=subjects, components=components)
+    common.write_tables(folder, associations=study.associations, regions=study.regions)
 
     print("Drawing the figures and the report", flush=True)
-    images = {
-        "components": model.components_img_,
-        "significant": bootstrap.significant_img,
-        "mean": model.mean_img_,
-    }
-    for name, img in images.items():
+    images = {"components": model.components_img_, "significant": bootstrap.significant_img}
+    for name, img in (images | {"mean": model.mean_img_}).items():
         path, own = folder / "images" / f"{name}.func.gii", [name] if name == "mean" else names
         save_surface_image(img, path, mask=model.mask_img_, names=own)
     (figures := folder / "figures").mkdir()

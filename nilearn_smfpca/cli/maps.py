@@ -6,11 +6,11 @@ from pathlib import Path
 
 from nilearn_smfpca._checks import check_positive, warn
 from nilearn_smfpca.cli.common import Logger, add_region_arguments, add_shared_arguments
-from nilearn_smfpca.connectivity.bids import derivatives_root, spaces_in
 from nilearn_smfpca.connectivity.confounds import STRATEGIES
+from nilearn_smfpca.connectivity.fmriprep import derivatives_root, spaces_in
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.geometry import FSLR, is_template
-from nilearn_smfpca.inputs.ids import locate
+from nilearn_smfpca.inputs.subjects import locate
 from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, TABLE, MapsFolder, Recipe
 from nilearn_smfpca.storage.mapping import Covariates, map_subjects, subjects_in
 
@@ -35,14 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--space", help="default: fsaverage5, or else fsLR, or else MNI. The mesh follows it")
     entities = "other entities, as in ses=1, or run=1,2 for either"
     add("--filter", nargs="+", default=[], action="extend", metavar="KEY=VALUE", help=entities)
-    strategies = f"{', '.join(STRATEGIES)}, none, all, or columns' names, also after a strategy"
-    add(
-        "--confounds",
-        nargs="+",
-        default=["scrubbing"],
-        metavar="NAME",
-        help=strategies + ". Default: scrubbing",
-    )
+    strategies = f"{', '.join(STRATEGIES)} (default: scrubbing), none, all, and/or columns' names"
+    add("--confounds", nargs="+", default=["scrubbing"], metavar="NAME", help=strategies)
     motion = "censor frames that move more; default: 0.5 with scrubbing, else none"
     add("--fd-threshold", type=float, metavar="MM", help=motion)
     add("--min-minutes", type=float, metavar="N", help="leave out subjects with less data kept")
@@ -51,13 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--low-pass", type=float, metavar="HZ")
     add("--t-r", type=float, metavar="SECONDS", help="for runs that state none")
     add("--by-session", action="store_true", help="a map for each session, not pooled")
-    add(
-        "--participant-label",
-        nargs="+",
-        action="extend",
-        metavar="ID",
-        help="only these, as in a job array",
-    )
+    only = "only these, as in a job array"
+    add("--participant-label", nargs="+", action="extend", metavar="ID", help=only)
     add("--participants", type=Path, metavar="TABLE", help="covariates for the cohort table")
 
 
@@ -99,26 +88,13 @@ def _recipe(options: argparse.Namespace, root: Path) -> Recipe:
         mesh = ["fsaverage5"]
     if options.mesh is None and not is_template(mesh[0]):
         raise ValueError(f"No mesh is known for the space {space!r}. Give its files as --mesh.")
-    return Recipe(
-        seed=_in_full(options.seed),
-        mesh=_in_full(mesh),
-        space=space,
-        task=options.task,
-        atlas=options.atlas and _in_full(options.atlas),
-        labels=options.labels and _in_full([options.labels]),
-        mask=options.mask and _in_full(options.mask),
-        hemi=options.hemi,
-        radius=options.radius,
-        confounds=options.confounds,
-        high_pass=options.high_pass,
-        low_pass=options.low_pass,
-        t_r=options.t_r,
-        filters=_filters(options.filter),
-        by_session=options.by_session,
-        fd_threshold=options.fd_threshold,
-        min_minutes=options.min_minutes,
-        halves=not options.no_halves,
-    )
+    settings = {
+        name: value for name, value in vars(options).items() if name in Recipe.__annotations__
+    }
+    settings |= {"space": space, "mesh": mesh, "labels": options.labels and [options.labels]}
+    for name in ("seed", "mesh", "atlas", "labels", "mask"):
+        settings[name] = settings[name] and _in_full(settings[name])
+    return Recipe(**settings, filters=_filters(options.filter), halves=not options.no_halves)
 
 
 def _space(root: Path, task: str) -> str:

@@ -15,7 +15,7 @@ from nilearn.interfaces import fmriprep
 
 from nilearn_smfpca._checks import warn
 from nilearn_smfpca._typing import FloatArray, IntArray
-from nilearn_smfpca.connectivity.correlation import has_signal
+from nilearn_smfpca.connectivity.cleaning import has_signal
 from nilearn_smfpca.formats.matrices import read_matrix
 from nilearn_smfpca.formats.tables import find_heading, plain
 
@@ -41,11 +41,7 @@ def displacement_in(table: pd.DataFrame) -> FloatArray | None:
     return pd.to_numeric(table[names[0]], errors="coerce").to_numpy(float) if names else None
 
 
-def load_confounds(
-    confounds: Any,
-    n_frames: int,
-    kept: IntArray | None = None,
-) -> FloatArray:
+def load_confounds(confounds: Any, n_frames: int, kept: IntArray | None = None) -> FloatArray:
     """Return (n_frames, n_confounds) values, finite where kept, without idle columns."""
     if confounds is None:
         return np.empty((n_frames, 0))

@@ -19,26 +19,20 @@ from sklearn.utils.validation import check_is_fitted, check_memory
 
 from nilearn_smfpca._checks import about, check_choice, check_positive, listed, warn
 from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
+from nilearn_smfpca.connectivity import subject
 from nilearn_smfpca.connectivity.cleaning import Cleaning
 from nilearn_smfpca.connectivity.runs import Run, RunsLike, displacement_of, runs_by_subject
 from nilearn_smfpca.connectivity.seeds import Seed, SeedLike, SeedOptions, find_seed
-from nilearn_smfpca.connectivity.subject import (
-    AMOUNTS,
-    Job,
-    Outcome,
-    Pooled,
-    process,
-    seed_maps,
-    seed_name,
-)
+from nilearn_smfpca.connectivity.subject import AMOUNTS, Job, Outcome, Pooled
 from nilearn_smfpca.formats.contents import Maps
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
+from nilearn_smfpca.formats.tables import columns_of
 from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas
-from nilearn_smfpca.inputs.cohort_table import data_columns, ids_of
-from nilearn_smfpca.inputs.covariates import columns_of
+from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.geometry import NO_MESH, MeshLike, as_geometry, side_of_source
 from nilearn_smfpca.inputs.images import MapLike, check_same_mesh, first_file, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
+from nilearn_smfpca.inputs.subjects import ids_of
 from nilearn_smfpca.inputs.volumes import brain_in
 from nilearn_smfpca.runtime.progress import progress_bar
 from nilearn_smfpca.runtime.threads import threads
@@ -329,7 +323,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         common = SeedOptions(atlas, self.hemi, self.radius, self.max_distance)
         found: dict[Hashable, Seed | None] = dict.fromkeys(seeds)
         for name, seed in seeds.items():
-            with about(seed_name(name)):
+            with about(subject.seed_name(name)):
                 options = common
                 if isinstance(seed, Mapping) and "seed" in seed:
                     seed, options = seed["seed"], common.overridden(seed)
@@ -345,11 +339,13 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         job, memory = Job(self._geometry, seeds, cleaning, wants_halves, self._brain), self.memory
         is_path = isinstance(memory, os.PathLike)
         memory = Memory(memory, verbose=0) if is_path else check_memory(memory)
-        compute = memory.cache(seed_maps, ignore=["name"])
+        compute = memory.cache(subject.seed_maps, ignore=["name"])
         tasks = []
         for name, runs in runs_by_subject(X, self._geometry):
             with about(name):
-                tasks.append(delayed(process)(compute, job, list(map(self._prepare, runs)), name))
+                tasks.append(
+                    delayed(subject.process)(compute, job, list(map(self._prepare, runs)), name)
+                )
 
         outcomes, notes = [], []
         # Several threads that each ran BLAS on all cores would slow each other down.

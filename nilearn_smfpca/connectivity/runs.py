@@ -13,17 +13,11 @@ from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import FloatArray, PathLike
 from nilearn_smfpca.connectivity.confounds import as_table, displacement_in
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED
-from nilearn_smfpca.inputs import MapLike
-from nilearn_smfpca.inputs.cohort_table import data_columns, ids_of
+from nilearn_smfpca.inputs import MapLike, images
+from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.geometry import Geometry, name_of, side_of_source
-from nilearn_smfpca.inputs.images import (
-    IMAGE_TYPES,
-    as_pair,
-    is_one_hemisphere,
-    is_pair,
-    read_maps,
-    zipped,
-)
+from nilearn_smfpca.inputs.images import IMAGE_TYPES
+from nilearn_smfpca.inputs.subjects import ids_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +80,7 @@ def displacement_of(run: Run) -> FloatArray | None:
 
 def runs_by_subject(X: Any, geometry: Geometry | None = None) -> list[tuple[str, list[Run]]]:
     """List each subject's name and runs. A table's cells may be empty."""
-    ids, columns, X = ids_of(X), data_columns(X), zipped(X)
+    ids, columns, X = ids_of(X), data_columns(X), images.zipped(X)
     if isinstance(X, (*IMAGE_TYPES, Run)) or _are_halves(X, geometry):
         X = [X]
     elif "runs" in columns:
@@ -119,19 +113,21 @@ def _runs(subject: Any, geometry: Geometry | None) -> list[Run]:
     if pd.api.types.is_scalar(subject) and pd.isna(subject):
         return []
     run = subject if isinstance(subject, Run) else Run(subject)
-    return [replace(run, img=as_pair(run.img))]
+    return [replace(run, img=images.as_pair(run.img))]
 
 
 def _are_halves(pair: Any, geometry: Geometry | None) -> bool:
     """Tell the two hemispheres of one run from two runs, if possible without reading them."""
-    if not is_pair(pair) or any(isinstance(each, Mapping | SurfaceImage) for each in pair):
+    if not images.is_pair(pair) or any(isinstance(each, Mapping | SurfaceImage) for each in pair):
         return False
     if UNSIDED not in (sides := set(map(side_of_source, pair))):
         return len(sides) == 2
     if geometry is None or len(geometry.parts) == 1 or ".dtseries." in name_of(pair[0]):
         return False
-    first = read_maps(pair[0])
-    if not is_one_hemisphere(first, geometry):
+    first = images.read_maps(pair[0])
+    if not images.is_one_hemisphere(first, geometry):
         return False
     # A list is the usual form of several runs, so only the files' own word makes it a pair.
-    return isinstance(pair, tuple) or {*first.parts, *read_maps(pair[1]).parts} == set(HEMISPHERES)
+    return isinstance(pair, tuple) or {*first.parts, *images.read_maps(pair[1]).parts} == set(
+        HEMISPHERES
+    )

@@ -13,7 +13,15 @@ import numpy as np
 from nilearn_smfpca._checks import about, collected, warn
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.connectivity.cleaning import LEAST_FRAMES, Cleaner, Cleaning
+from nilearn_smfpca.connectivity.cleaning import (
+    LEAST_FRAMES,
+    Cleaner,
+    Cleaning,
+    clean_seeds,
+    correlate,
+    correlate_with_halves,
+    has_signal,
+)
 from nilearn_smfpca.connectivity.confounds import (
     as_table,
     kept_frames,
@@ -21,12 +29,6 @@ from nilearn_smfpca.connectivity.confounds import (
     load_seed_series,
     per_frame,
     steady_frames,
-)
-from nilearn_smfpca.connectivity.correlation import (
-    clean_seeds,
-    correlate,
-    correlate_with_halves,
-    has_signal,
 )
 from nilearn_smfpca.connectivity.runs import Run, displacement_of
 from nilearn_smfpca.connectivity.seeds import Seed, series_at, structure_series
@@ -90,8 +92,9 @@ class CleanedRun:
         if maps.volume is not None:
             wanted = {name: seed.voxels_of(maps.volume) for name, seed in job.seeds.items() if seed}
             found = {name: each for name, each in wanted.items() if each is not None}
-            sampled = sample_run(maps, job.geometry, list(found.values()), job.mask, self.kept)
-            maps, voxels = sampled.maps, dict(zip(found, sampled.members, strict=True))
+            seeds = list(found.values())
+            maps, members = sample_run(maps, job.geometry, seeds, job.mask, self.kept)
+            voxels = dict(zip(found, members, strict=True))
             self._pieces = _pieces(maps.parts)
 
         self._seeds = {}
@@ -102,8 +105,7 @@ class CleanedRun:
                 elif name in voxels:
                     self._seeds[name] = _mean_series(voxels[name], self.kept)
                 else:
-                    members = _members(seed, maps, self._pieces)
-                    self._seeds[name] = _mean_series(members, self.kept)
+                    self._seeds[name] = _mean_series(_members(seed, maps, self._pieces), self.kept)
 
     def motion(self, frames: IntArray) -> FloatArray:
         """Return the known displacements in the part of the run that these frames stand for."""
@@ -155,11 +157,7 @@ def _pieces(parts: Mapping[str, Part]) -> list[tuple[AnyArray, IntArray]]:
     return pieces
 
 
-def _members(
-    seed: Seed | None,
-    run: Maps,
-    pieces: list[tuple[AnyArray, IntArray]],
-) -> FloatArray:
+def _members(seed: Seed | None, run: Maps, pieces: list[tuple[AnyArray, IntArray]]) -> FloatArray:
     """Return the series of a seed's vertices, and of its voxels in a CIFTI file."""
     if seed is None:
         raise ValueError("There is no seed. Give the mapper one, or each Run a seed_series.")

@@ -2,14 +2,14 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
-from nilearn_smfpca.connectivity.correlation import has_signal
+from nilearn_smfpca.connectivity.cleaning import has_signal
 from nilearn_smfpca.formats.contents import Maps, Volume
 from nilearn_smfpca.formats.files import read_maps_file
 from nilearn_smfpca.formats.sidecars import brain_mask_of
@@ -53,22 +53,10 @@ def voxels_within(
     return found[found >= 0]
 
 
-@dataclass(frozen=True)
-class SampledRun:
-    """A run at the vertices, and the series of some of its voxels."""
-
-    maps: Maps
-    members: list[AnyArray]  # of each seed, those in the brain
-
-
 def sample_run(
-    run: Maps,
-    geometry: Geometry,
-    seeds: list[IntArray],
-    mask: Region | None,
-    kept: IntArray,
-) -> SampledRun:
-    """Read a run once, and keep only the voxels of the cortex and of the seeds."""
+    run: Maps, geometry: Geometry, seeds: list[IntArray], mask: Region | None, kept: IntArray
+) -> tuple[Maps, list[AnyArray]]:
+    """Read a run once. Return it at the vertices, and each seed's voxels within the brain."""
     volume = run.volume
     assert volume is not None
     check_space(run, geometry)
@@ -99,4 +87,4 @@ def sample_run(
         series = np.array(
             [(weights @ frame[used] / totals).astype(frame.dtype) for frame in values]
         )
-    return SampledRun(replace(run, parts=dict(geometry.split(series.T)), volume=None), members)
+    return replace(run, parts=dict(geometry.split(series.T)), volume=None), members

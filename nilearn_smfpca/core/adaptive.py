@@ -20,7 +20,7 @@ from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.algorithm import Candidate
 from nilearn_smfpca.core.criteria import Folds
 from nilearn_smfpca.core.solving.solver import Solver
-from nilearn_smfpca.fem.nearby import for_penalty_weights
+from nilearn_smfpca.fem.shortcuts import for_penalty_weights
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.runtime.threads import parallel_map
 

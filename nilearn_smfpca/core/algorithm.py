@@ -42,11 +42,8 @@ class Accuracy:
     def for_trials(self, is_complete: bool) -> "Accuracy":
         """Return what is enough to rank candidates, which are then thrown away."""
         loosest = _TRIAL_TOLERANCE if is_complete else _INCOMPLETE_TRIAL_TOLERANCE
-        return Accuracy(
-            max(self.tol, min(self.tol ** (1 / 3), loosest)),
-            min(self.max_iter, _MAX_TRIAL_ITERATIONS),
-            looks_ahead=True,
-        )
+        tol = max(self.tol, min(self.tol ** (1 / 3), loosest))
+        return Accuracy(tol, min(self.max_iter, _MAX_TRIAL_ITERATIONS), looks_ahead=True)
 
 
 @dataclass(frozen=True)

@@ -64,16 +64,14 @@ class Scored(NamedTuple):
         return np.sqrt(self.errors / np.where(self.counts > 0, self.counts, np.nan))
 
 
-def score_samples(
-    components: Components, dataset: Dataset, with_error: bool = False, allow_empty: bool = True
-) -> Scored:
+def score_samples(components: Components, dataset: Dataset, with_error: bool = False) -> Scored:
     """Score each sample alone. The errors are 0 unless they are asked for."""
     values = dataset.at_points(components.functions)
     offsets = components.offsets_at(dataset)
     mean, removed = offsets[0], offsets[1:]
 
     def score_block(rows: slice) -> Scored:
-        centred, observed = dataset.centred(mean, rows, allow_empty)
+        centred, observed = dataset.centred(mean, rows)
         projections = centred @ values.T
         norms = observed @ (values**2).T + components.penalties
         scores = np.zeros_like(projections)

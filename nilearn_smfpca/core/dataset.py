@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from nilearn_smfpca._checks import SubjectError
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.smoother import Regression
@@ -35,7 +34,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, values: Values) -> Columns:
-        """Summarise in one pass, and refuse infinite values."""
+        """Summarise in one pass."""
         if not isinstance(values, np.ndarray):
             count = np.bincount(values.indices, minlength=values.shape[1])
             return cls(count, values.sum(axis=0) / np.maximum(count, 1), np.zeros(len(count)))
@@ -47,8 +46,6 @@ class Columns(NamedTuple):
                 block = values[rows]
                 np.fmin(low, np.fmin.reduce(block), out=low)
                 np.fmax(high, np.fmax.reduce(block), out=high)
-                if np.isinf(low).any() or np.isinf(high).any():
-                    refuse_infinite(block, rows.start)
                 sums = block.sum(axis=0, dtype=float)
                 count += len(block)
                 if np.isnan(sums).any():
@@ -136,6 +133,11 @@ class Dataset:
         count = self.columns.counts[self.used]
         return self.share_points and bool(np.all((count == self.n_samples) | (count == 0)))
 
+    def count_observations(self) -> IntArray:
+        """Count each sample's values on the surface."""
+        blocks = (self.centred(np.zeros(len(self.used)), rows) for rows in row_blocks(self.values))
+        return np.concatenate([observed.sum(axis=1) for _, observed in blocks])
+
     def with_values(self, values: Values) -> Dataset:
         """Put other values at the same points."""
         return Dataset(values, self.basis, self.mesh)
@@ -154,13 +156,10 @@ class Dataset:
         share = self.columns.counts * self.used / self.n_samples
         return Regression(self.surface, self.basis, share, shared)
 
-    def centred(
-        self, mean: FloatArray, rows: slice = slice(None), allow_empty: bool = False
-    ) -> tuple[Values, Values]:
+    def centred(self, mean: FloatArray, rows: slice = slice(None)) -> tuple[Values, Values]:
         """Return the centred values, 0 where not observed, and a 0/1 matrix that says where."""
         block = self.values[rows]
         if isinstance(block, np.ndarray):
-            refuse_infinite(block, rows.start or 0)
             missing = np.isnan(block) | ~self.used
             values = np.subtract(block, mean, dtype=float, order="C")
             np.copyto(values, 0, where=missing)
@@ -170,13 +169,6 @@ class Dataset:
             observed.data = self.used[block.indices].astype(float)
             values = block.copy()
             values.data = (block.data - mean[block.indices]) * observed.data
-        empty = np.flatnonzero(observed.sum(axis=1) == 0) + (rows.start or 0)
-        if empty.size and not allow_empty:
-            raise SubjectError(
-                empty.tolist(),
-                "has no observation on the surface: its values are all missing, or all outside the "
-                "mask. Remove it, or set outliers='exclude'.",
-            )
         return values, observed
 
 
@@ -194,14 +186,3 @@ def keep_rows(matrix: sparse.csr_array, rows: BoolArray) -> sparse.csr_array:
     matrix = sparse.csr_array(matrix.multiply(rows[:, None]))
     matrix.eliminate_zeros()
     return matrix
-
-
-def refuse_infinite(block: AnyArray, first_row: int = 0, first_column: int = 0) -> None:
-    """Raise if a block of samples holds an infinite value."""
-    if np.isinf(block).any():
-        row, column = np.argwhere(np.isinf(block))[0]
-        raise SubjectError(
-            [first_row + int(row)],
-            f"has infinite values, first in column {first_column + column} (counting from 0). "
-            "Set them to NaN to treat them as not observed.",
-        )

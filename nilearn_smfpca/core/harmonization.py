@@ -13,7 +13,7 @@ from scipy import sparse
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca.core.criteria import gcv
-from nilearn_smfpca.core.dataset import Dataset, Values, refuse_infinite, row_blocks
+from nilearn_smfpca.core.dataset import Dataset, Values, row_blocks
 from nilearn_smfpca.core.mean import alpha_by_holding_out
 from nilearn_smfpca.core.search import search
 from nilearn_smfpca.fem.rows import safe_divide
@@ -47,7 +47,6 @@ def regress_by_point(
     residuals, coefficients = np.empty(values.shape), np.empty((size, values.shape[1]))
     for columns in slices(values.shape[1], _VALUES_AT_ONCE // len(design)):
         block = values[:, columns] * weights[:, None]
-        refuse_infinite(block, first_column=columns.start)
         seen, ranks = ~np.isnan(block), np.full(block.shape[1], size)
         block[~seen] = 0
         found = solver @ block
@@ -245,7 +244,7 @@ def _bands(regression: Regression, loads: FloatArray) -> FloatArray:
 
 
 def _squares(dataset: Dataset, rows: slice) -> tuple[Values, Values]:
-    values, observed = dataset.centred(np.zeros(dataset.basis.shape[0]), rows, allow_empty=True)
+    values, observed = dataset.centred(np.zeros(dataset.basis.shape[0]), rows)
     return values * values, observed
 
 

@@ -1,4 +1,4 @@
-"""Estimate whole maps, without noise or missing values, from a model of the residuals.
+"""Estimate whole maps, without their noise or their missing values.
 
 The fill minimises  r' (c I + L + b L D^-1 L) r  with the observed values held. L is a Laplacian
 whose edges weigh the less, the more residuals differ along them, and D is its diagonal. Alone, L
@@ -6,9 +6,7 @@ gives a harmonic fill; b adds a biharmonic one, which carries slopes on; and c l
 They are chosen by hiding holes of about the same depth in draws like the residuals.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -16,18 +14,16 @@ from scipy import linalg, sparse, special
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
-from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
+from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.criteria import gcv
-from nilearn_smfpca.core.dataset import Dataset, Values, selection
+from nilearn_smfpca.core.dataset import Dataset, row_blocks, selection
+from nilearn_smfpca.core.residuals import ResidualModel, best_predictors, edges_of
 from nilearn_smfpca.core.search import search
 from nilearn_smfpca.fem.cache import CACHE, fingerprint
-from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.runtime.threads import parallel_map, slices
-
-_MOST_SUBJECTS, _MOST_MIXTURES = 64, 8
+from nilearn_smfpca.runtime.threads import parallel_map
 
 _FADINGS, _BENDINGS = (0.005, 0.05, 0.5, 5, 500), (0.3, 3, 30)
 _MOST_HIDDEN, _MOST_BAND_ENTRIES = 4000, 2**24
@@ -36,86 +32,60 @@ _WIDTHS = (0.03, 0.08, 0.2, 0.5)  # as shares of the square root of the area
 _SMOOTH_SHARES, _LEVELS = (0, 0.3, 0.6, 0.85, 0.97), (0.5, 1, 2, 4)
 
 
-@dataclass(frozen=True)
-class ResidualModel:
-    """The sizes of scores and residuals and, for data on vertices, the residuals' texture."""
-
-    score_variances: FloatArray  # without the penalty's shrinkage
-    variance: float
-    # Sums of many residuals with random signs, which have the covariance of one residual. They
-    # are too few to give any subject's map away.
-    mixtures: FloatArray | None = None
-    edge_variances: FloatArray | None = None  # of the step along each edge
-
-
-def edges_of(surface: Surface) -> tuple[IntArray, IntArray]:
-    """List both ends of each edge."""
-    upper = sparse.triu(surface.mass, k=1, format="coo")
-    return upper.row, upper.col
-
-
-def best_predictors(
-    centred: Values, observed: Values, values: FloatArray, noise: ResidualModel
+def reconstruct(
+    dataset: Dataset, components: Components, noise: ResidualModel, n_fitted: int
 ) -> FloatArray:
-    """Return all scores at once, shrunk just as far as the noise warrants.
+    """Estimate each noise-free map, from a denoised mean and the best predictors of the scores."""
+    functions, mean = components.functions, components.offsets[0]
+    if noise.mixtures is not None:  # otherwise the mean is a smooth estimate already
+        draws = noise.mixtures.astype(float) / np.sqrt(n_fitted)
+        mean = denoised_mean(dataset.surface, mean, functions, draws)
+    values, at_points = dataset.at_points(functions), dataset.basis @ mean
 
-    These are the best linear predictors. They tend to least squares when a sample has many
-    points, and stay bounded when it has few, or when components are nearly collinear on them.
-    """
-    sizes = np.sqrt(noise.score_variances)
-    scaled = values * sizes[:, None]
-    grams = np.stack([observed @ (scaled * each).T for each in scaled], axis=1)
-    ridge = np.maximum(noise.variance, 1e-12 * np.trace(grams, axis1=1, axis2=2))
-    grams += ridge[:, None, None] * np.eye(len(sizes))
-    return np.linalg.solve(grams, (centred @ scaled.T)[..., None])[..., 0] * sizes
+    def block(rows: slice) -> FloatArray:
+        return best_predictors(*dataset.centred(at_points, rows), values, noise)
+
+    return mean + np.vstack(parallel_map(block, row_blocks(dataset.values))) @ functions
 
 
-def model_residuals(dataset: Dataset, components: Components) -> ResidualModel:
-    """Measure on some of the samples."""
-    n_samples = dataset.n_samples
-    values, counts = dataset.at_points(components.functions), dataset.columns.counts * dataset.used
-    energies = values**2 @ counts / n_samples
-    mean_squares = np.mean(components.scores**2, axis=0)
-    unshrunk = mean_squares * (1 + safe_divide(components.penalties, energies)) ** 2
-    # The scores have used up some of each sample's values, and the components some samples.
-    n_values, rank = counts.sum() / n_samples, len(values)
-    fitted_share = min(rank / n_values + (1 + rank) / n_samples * dataset.share_points, 0.75)
-    noise = ResidualModel(unshrunk, float(np.mean(components.residuals**2) / (1 - fitted_share)))
-    if not dataset.on_vertices:
-        return noise
+def impute_vertices(dataset: Dataset, components: Components, noise: ResidualModel) -> FloatArray:
+    """Add each subject's own residual, continued where it is missing, to its part in the model."""
+    functions, mean = components.functions, components.offsets[0]
+    basis, fill = dataset.basis, ResidualInterpolator(dataset.surface, noise)
+    values, at_points = (basis @ functions.T).T, basis @ mean
+    maps = np.empty((dataset.n_samples, len(mean)))
 
-    random, (heads, tails) = np.random.default_rng(0), edges_of(dataset.surface)
-    rows = np.sort(random.permutation(n_samples)[:_MOST_SUBJECTS])
-    signs = random.choice([-1.0, 1.0], (np.clip(n_samples // 4, 1, _MOST_MIXTURES), len(rows)))
-    mean, is_unseen = dataset.basis @ components.offsets[0], dataset.basis.T @ counts == 0
-    unit = dataset.columns.unit(dataset.used)
+    def block(rows: slice) -> None:
+        centred, observed = dataset.centred(at_points, rows)
+        within = best_predictors(centred, observed, values, noise) @ functions
+        for own, seen, whole in zip(centred, observed, within, strict=True):
+            if (holes := basis.T @ seen == 0).any():
+                whole[holes] += fill((basis.T @ own - whole) * ~holes, holes)
+        maps[rows] = mean + within
 
-    def measure(part: slice) -> list[FloatArray]:
-        centred, observed = dataset.take(rows[part]).centred(mean)
-        centred -= best_predictors(centred, observed, values, noise) @ values
-        centred *= observed / unit
-        left = (dataset.basis.T @ centred.T).astype(np.float32)
-        steps = left.take(heads, axis=0) - left.take(tails, axis=0)
-        pairs = ~(is_unseen[heads] | is_unseen[tails])[:, None]
-        if not dataset.is_complete:
-            seen = dataset.basis.T @ observed.T > 0
-            pairs = seen.take(heads, axis=0) & seen.take(tails, axis=0)
-        steps *= pairs
-        return [signs[:, part] @ left.T, row_dots(steps, steps), pairs.mean(axis=1) * left.shape[1]]
+    parallel_map(block, row_blocks(dataset.values))
+    return maps
 
-    def add_up(parts: Iterable[list[FloatArray]]) -> list[FloatArray]:
-        return reduce(lambda total, part: list(map(np.add, total, part)), parts)
 
-    blocks = slices(len(rows), min(2**18 // len(mean), _MOST_SUBJECTS // 2))
-    halves = [half for half in (blocks[::2], blocks[1::2]) if half]
-    mixtures, steps, pairs = add_up(parallel_map(lambda half: add_up(map(measure, half)), halves))
-    usual = np.median(steps[pairs > 0] / pairs[pairs > 0]) if pairs.any() else 0.0
-    # Two imagined samples of the usual roughness steady the estimates.
-    edge_variances = (steps + 2 * usual) / (pairs + 2) / usual if usual else np.ones(len(heads))
-    mixtures *= unit / np.sqrt(len(rows) * (1 - fitted_share))
-    return ResidualModel(
-        unshrunk, noise.variance, mixtures.astype(np.float32), edge_variances.astype(np.float32)
-    )
+def impute_points(dataset: Dataset, components: Components, noise: ResidualModel) -> FloatArray:
+    """Estimate each subject's whole map from its values off the vertices."""
+    functions, mean = components.functions, components.offsets[0]
+    surface, at_points = dataset.surface, dataset.basis @ mean
+    krige = Kriging(surface, functions, noise)
+
+    def one(row: int) -> FloatArray:
+        centred, observed = (
+            np.ravel(each if isinstance(each, np.ndarray) else each.toarray())
+            for each in dataset.centred(at_points, slice(row, row + 1))
+        )
+        basis, own = dataset.basis[np.flatnonzero(observed)], centred[observed > 0]
+        if len(own) <= MOST_KRIGED:
+            return mean + krige(basis, own)
+        values = (basis @ functions.T).T
+        within = best_predictors(own[None], np.ones((1, len(own))), values, noise)[0] @ functions
+        return mean + within + smoothed(surface, basis, own - basis @ within)
+
+    return np.array(parallel_map(one, range(dataset.n_samples)))
 
 
 def denoised_mean(
@@ -181,11 +151,8 @@ class ResidualInterpolator:
         known, best = self._draws.T * ~hidden[:, None], (np.inf, identity)
         for fading, bending in product(_FADINGS, _BENDINGS):
             # A fading matters against the other terms' weight, on a hole of this size.
-            energy = (
-                fading * (1 + bending / 10) / (1 + radius) * identity
-                + self._laplacian
-                + bending * self._bending
-            )
+            level = fading * (1 + bending / 10) / (1 + radius)
+            energy = level * identity + self._laplacian + bending * self._bending
             error = np.sum((_fill(energy.tocsr(), known, hidden) - self._draws.T[hidden]) ** 2)
             best = min(best, (error, energy.tocsr()), key=lambda each: each[0])
         return best[1]
@@ -249,11 +216,8 @@ class Kriging:
         white = self._variance * levels * (1 - shares)
         weights, evidence = np.empty((*smooth.shape, len(centred))), np.empty(smooth.shape)
         for width, size in np.ndindex(smooth.shape):
-            covariance = (
-                at_points @ at_points.T
-                + smooth[width, size] * between[width]
-                + white[size] * identity
-            )
+            covariance = at_points @ at_points.T + smooth[width, size] * between[width]
+            covariance += white[size] * identity
             factor = linalg.cho_factor(covariance, check_finite=False)
             weights[width, size] = own = linalg.cho_solve(factor, centred, check_finite=False)
             evidence[width, size] = -own @ centred / 2 - np.log(np.diag(factor[0])).sum()

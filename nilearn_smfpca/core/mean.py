@@ -6,8 +6,7 @@ from nilearn_smfpca.core.criteria import gcv
 from nilearn_smfpca.core.dataset import Dataset, Mean, Values
 from nilearn_smfpca.core.operators import CompleteData, Data, IncompleteData
 from nilearn_smfpca.core.search import search
-from nilearn_smfpca.fem.condensed import condense
-from nilearn_smfpca.fem.nearby import for_point_weights
+from nilearn_smfpca.fem.shortcuts import condense, for_point_weights
 from nilearn_smfpca.fem.smoother import Regression
 
 _FEW_SAMPLES_PER_POINT = 5

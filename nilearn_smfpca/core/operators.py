@@ -27,11 +27,8 @@ class Data(ABC):
         self.n_samples = dataset.n_samples
         self._transposed = dataset.basis.T.tocsr()
         n_points, n_vertices = self.basis.shape
-        self._is_identity = (
-            n_points == n_vertices
-            and np.array_equal(self.basis.indices, np.arange(n_points))
-            and dataset.on_vertices
-        )
+        is_in_order = np.array_equal(self.basis.indices, np.arange(n_points))
+        self._is_identity = n_points == n_vertices and is_in_order and dataset.on_vertices
 
     def on_points(self) -> "Data":
         """Return the data, as they are now, for functions that are given at the points."""

@@ -67,11 +67,8 @@ class _Products:
         cross, inner = self.cross[:, :count], self.inner[:, :count, :count]
         with_data = mixture @ gram - _combined(overlap, cross)
         with_removed = _dots(cross, mixture) - _combined(overlap, inner)
-        return [
-            with_data,
-            with_removed,
-            row_dots(mixture, with_data) - row_dots(overlap, with_removed),
-        ]
+        own = row_dots(mixture, with_data) - row_dots(overlap, with_removed)
+        return [with_data, with_removed, own]
 
     def add(self, with_data: FloatArray, with_removed: FloatArray, own: FloatArray) -> None:
         """Record those of one more function."""

@@ -33,25 +33,18 @@ class Curve:
         return {"alphas": self.alphas, "fwhm": fwhm, "criterion": self.values}
 
 
-@dataclass(frozen=True)
-class Shortcut:
-    """Where to start downhill, and the value under which the minimum there must be the only one."""
-
-    alpha: float
-    convincing: float
-
-
 def search(
     criterion: Callable[[float], float],
     regression: Regression,
     candidates: FloatArray | None = None,
     refine: bool = True,
     prepare: Callable[[list[float]], None] | None = None,
-    shortcut: Shortcut | None = None,
+    shortcut: tuple[float, float] | None = None,
 ) -> Curve:
     """Try the candidates, or else scan, widen and refine a grid scaled to the surface.
 
-    ``prepare`` is told of each batch of alphas before they are tried.
+    ``prepare`` is told of each batch of alphas before they are tried. ``shortcut`` is an alpha to
+    walk downhill from, and the value under which the minimum there must be the only one.
     """
     found: dict[float, float] = {}
 
@@ -67,11 +60,11 @@ def search(
         evaluate(alphas.values())
         return min(alphas, key=lambda step: found[alphas[step]])
 
-    def is_settled_from(start: Shortcut) -> bool:
-        step = round(np.log2(start.alpha * regression.density) / 2)
+    def is_settled_from(alpha: float, convincing: float) -> bool:
+        step = round(np.log2(alpha * regression.density) / 2)
         while _NEGLIGIBLE_STEP < step < whole:
             if (best := best_of([step, step - 1, step + 1])) == step:
-                return min(found.values()) < start.convincing
+                return min(found.values()) < convincing
             step = best
         return False
 
@@ -79,7 +72,7 @@ def search(
     whole = np.log2(max(regression.surface.area * regression.density, 1) / 2.6**2)
     if candidates is not None:
         evaluate(candidates.tolist())
-    elif shortcut is None or not is_settled_from(shortcut):
+    elif shortcut is None or not is_settled_from(*shortcut):
         low, high = _FIRST_STEP, 2 * max(int(np.ceil(whole / 2)) - 2, 1)
         while True:
             best = best_of(range(low, high + 1, 2))

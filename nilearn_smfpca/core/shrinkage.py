@@ -70,7 +70,7 @@ def shrink(
 
 
 class _Rows:
-    """The subjects, their mirror images and the waves, with their Gram matrices at each alpha.
+    """The subjects, their mirror images and the prior, with their Gram matrices at each alpha.
 
     Choices are compared in single precision, which saves a fifth of a fit. The span is exact.
     """
@@ -80,11 +80,11 @@ class _Rows:
     ) -> None:
         self._regression, self._count, self._n = regression, count, len(centred)
         self.has_mirror = sides.mirror is not None
-        self._prior = Stationary.of(centred, regression, sides)
+        self._prior, self._powers = _stationary_prior(centred, regression, sides)
         copies = [centred] if sides.mirror is None else [centred, centred @ sides.mirror]
         is_seen = regression.basis.T @ regression.weights > 0
         self._unit = float(np.sqrt(np.mean(centred**2)))
-        self._rows = np.vstack([*copies, self._prior.rows]) * (is_seen / self._unit)
+        self._rows = np.vstack([*copies, self._prior]) * (is_seen / self._unit)
         self._real = centred @ centred.T / self._unit**2
         variances = np.linalg.eigvalsh(self._real)
         has_noise = variances[:-count].sum() > _LEAST_LEFT * variances.sum()
@@ -104,12 +104,12 @@ class _Rows:
 
     def _mixtures(self, fits: FloatArray, choice: Choice, train: BoolArray) -> FloatArray:
         """Return the mixtures of rows whose smoothed versions span the components."""
-        n, waves = self._n, np.arange(len(self._rows) - len(self._prior.rows), len(self._rows))
+        n, prior = self._n, np.arange(len(self._rows) - len(self._prior), len(self._rows))
         weights = np.zeros(len(self._rows))
         weights[:n][train] = 1
         if self.has_mirror:
             weights[n : 2 * n][train] = choice.mirror
-        weights[waves] = choice.stationary * self._prior.powers[train].sum(axis=0)
+        weights[prior] = choice.stationary * self._powers[train].sum(axis=0)
         used = np.flatnonzero(weights)
         roots, gram = np.sqrt(weights[used]), fits[np.ix_(used, used)]
         for copy in range(1 + bool(choice.mirror)):  # centre the training subjects
@@ -231,36 +231,6 @@ def _twins(left: Mesh, right: Mesh) -> IntArray | None:
     return np.concatenate([len(one) + ahead, back])
 
 
-@dataclass(frozen=True)
-class Stationary:
-    """Waves on the surface, sized like the subjects' variation at each place."""
-
-    rows: FloatArray
-    powers: FloatArray  # (n_subjects, n_rows) each subject's squared coefficients, smoothed by rank
-
-    @classmethod
-    def of(cls, centred: FloatArray, regression: Regression, sides: Hemispheres) -> Stationary:
-        """Take the smoothest modes; on mirrored sides in their even and odd forms."""
-        size = np.sqrt(regression.surface.area / sides.count)
-        smoother = regression.smoother(_alpha_near(_SD_WIDTH * size, regression))
-        raw = np.sqrt(np.mean(centred**2, axis=0))
-        sd = np.maximum(smoother.solve(raw[None])[0], 0.1 * raw.mean())
-
-        if sides.mirror is None:
-            forms = [_modes(regression, np.ones_like(sides.is_left), sides.count, size)]
-        else:
-            modes = _modes(regression, sides.is_left, 1, size)
-            forms = [modes + sign * modes @ sides.mirror for sign in (1, -1)]
-            forms = [each / np.linalg.norm(each, axis=1, keepdims=True) for each in forms]
-        ranks = np.log(1 + np.arange(len(forms[0])))
-        kernel = np.exp(-(((ranks[:, None] - ranks) / _RANK_BANDWIDTH) ** 2) / 2 - ranks[:, None])
-        powers = [
-            (centred @ (each / sd).T) ** 2 @ safe_divide(kernel, kernel.sum(axis=0))
-            for each in forms
-        ]
-        return cls(np.vstack(forms) * sd, np.hstack(powers))
-
-
 def _modes(regression: Regression, where: BoolArray, n_sides: int, size: float) -> FloatArray:
     """Approximate the first Laplace-Beltrami modes, as those that a wide smoother keeps best."""
     smoother = regression.smoother(_alpha_near(_MODE_WIDTH * size, regression))
@@ -288,3 +258,30 @@ def _alpha_near(width: float, regression: Regression) -> float:
     """Round to an alpha that a search will have factorised."""
     steps = np.log(alpha_for_width(np.array(width), regression.density) * regression.density)
     return float(16.0 ** np.round(steps / np.log(16)) / regression.density)
+
+
+def _stationary_prior(
+    centred: FloatArray, regression: Regression, sides: Hemispheres
+) -> tuple[FloatArray, FloatArray]:
+    """Return Laplace-Beltrami eigenfunctions, sized like the subjects' variation at each place.
+
+    Mirrored hemispheres take their even and odd forms. Also return each subject's squared
+    coefficients on them, smoothed by rank.
+    """
+    size = np.sqrt(regression.surface.area / sides.count)
+    smoother = regression.smoother(_alpha_near(_SD_WIDTH * size, regression))
+    raw = np.sqrt(np.mean(centred**2, axis=0))
+    sd = np.maximum(smoother.solve(raw[None])[0], 0.1 * raw.mean())
+
+    if sides.mirror is None:
+        forms = [_modes(regression, np.ones_like(sides.is_left), sides.count, size)]
+    else:
+        modes = _modes(regression, sides.is_left, 1, size)
+        forms = [modes + sign * modes @ sides.mirror for sign in (1, -1)]
+        forms = [each / np.linalg.norm(each, axis=1, keepdims=True) for each in forms]
+    ranks = np.log(1 + np.arange(len(forms[0])))
+    kernel = np.exp(-(((ranks[:, None] - ranks) / _RANK_BANDWIDTH) ** 2) / 2 - ranks[:, None])
+    powers = [
+        (centred @ (each / sd).T) ** 2 @ safe_divide(kernel, kernel.sum(axis=0)) for each in forms
+    ]
+    return np.vstack(forms) * sd, np.hstack(powers)

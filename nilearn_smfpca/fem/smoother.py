@@ -45,17 +45,6 @@ class Solves(Protocol):
         """Return the function for each load."""
 
 
-class Smoothers(Protocol):
-    """What a search needs of a regression."""
-
-    basis: sparse.csr_array
-    weights: FloatArray
-    gram: sparse.csr_array
-
-    def smoother(self, alpha: float) -> Solves:
-        """Return the inverse of the Gram matrix plus alpha times the penalty."""
-
-
 class Regression:
     """Observations on a surface: the smoothers that they define, one per alpha.
 

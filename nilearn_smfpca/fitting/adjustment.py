@@ -21,14 +21,8 @@ from nilearn_smfpca.core.harmonization import (
     typical_level,
     without_effects,
 )
-from nilearn_smfpca.formats.tables import find_heading
-from nilearn_smfpca.inputs.covariates import (
-    Coding,
-    as_names,
-    columns_of,
-    how_to_make_labels,
-    is_numeric,
-)
+from nilearn_smfpca.formats.tables import columns_of, find_heading
+from nilearn_smfpca.inputs.covariates import Coding, as_names, how_to_make_labels, is_numeric
 
 # A level is named if its SD or its values differ by such a factor, and by so many standard errors.
 _FAR_SPREAD, _FAR_SIZE, _BEYOND_CHANCE = 1.35, 5.0, 3.5

@@ -9,7 +9,7 @@ from nilearn_smfpca._checks import component_name
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.core.components import Components, Scored, score_samples
 from nilearn_smfpca.core.dataset import Dataset
-from nilearn_smfpca.core.imputation import ResidualModel
+from nilearn_smfpca.core.residuals import ResidualModel
 from nilearn_smfpca.fitting.adjustment import Adjustment
 from nilearn_smfpca.fitting.params import Params
 from nilearn_smfpca.fitting.preprocessing import Preprocessor, spread
@@ -101,8 +101,7 @@ class Fit:
         """Preprocess a cohort. Leniently, a subject whose covariates are unknown is average."""
         return self.preprocessor.transform(cohort, self.params.max_distance, is_lenient)
 
-    def score(self, cohort: Cohort, is_lenient: bool = True, **options: bool) -> Scored:
-        """Score each subject alone, with the options of ``score_samples``."""
-        dataset = self.dataset(cohort, is_lenient)
-        with threads(count_threads(self.params.n_jobs)), cohort.naming_subjects():
-            return score_samples(self.components, dataset, **options)
+    def score(self, cohort: Cohort, is_lenient: bool = True, with_error: bool = False) -> Scored:
+        """Score each subject alone. One without any observation scores 0."""
+        with threads(count_threads(self.params.n_jobs)):
+            return score_samples(self.components, self.dataset(cohort, is_lenient), with_error)

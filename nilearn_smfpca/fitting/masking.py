@@ -10,12 +10,8 @@ from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.surface import mass_matrix
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.geometry import Geometry, standard_mesh_hint
-from nilearn_smfpca.screening.vertices import (
-    LEAST_CORRELATION,
-    LEAST_VERTICES,
-    neighbour_correlation,
-    variable_wall_border,
-)
+from nilearn_smfpca.screening import vertices
+from nilearn_smfpca.screening.vertices import LEAST_CORRELATION, LEAST_VERTICES
 
 
 def fitted_vertices(
@@ -71,10 +67,7 @@ def check_welded(geometry: Geometry) -> None:
         message = (
             f"The mesh has {count} duplicated vertices along open edges, so its triangles are not "
             "joined there (as in STL files), and nothing can be smoothed across. Merge them, in "
-            "the mesh and in the maps."
-        ) + in_python(
-            " np.unique(coordinates, axis=0, return_index=True, return_inverse=True) gives the "
-            "vertices to keep, and their new numbers."
+            f"the mesh and in the maps{in_python(', as by np.unique(coordinates, axis=0)')}."
         )
         if count > geometry.n_vertices / 2:
             raise ValueError(message)
@@ -85,7 +78,7 @@ def wall_border(cohort: Cohort) -> BoolArray:
     """Mark the vertices that are medial wall in some subjects only."""
     border = np.zeros_like(cohort.vertices)
     if cohort.points is None:
-        border[cohort.vertices], code = variable_wall_border(
+        border[cohort.vertices], code = vertices.variable_wall_border(
             np.asarray(cohort.values), _edges(cohort)
         )
     if count := np.sum(border & cohort.inside):
@@ -111,7 +104,7 @@ def check_order(cohort: Cohort, inside: BoolArray) -> None:
     for side, mesh in geometry.parts.items():
         if mesh.n_vertices >= LEAST_VERTICES:
             is_own = (inside & (geometry.sides == side))[cohort.vertices]
-            found.append(neighbour_correlation(values, edges[is_own[edges].all(axis=1)]))
+            found.append(vertices.neighbour_correlation(values, edges[is_own[edges].all(axis=1)]))
     if (
         likeness := min((each for each in found if each is not None), default=1)
     ) >= LEAST_CORRELATION:

@@ -10,8 +10,8 @@ from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.exceptions import OutlierWarning
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.covariates import is_numeric
-from nilearn_smfpca.inputs.ids import people_of
 from nilearn_smfpca.inputs.points import as_points
+from nilearn_smfpca.inputs.subjects import people_of
 from nilearn_smfpca.screening.profiles import Places
 from nilearn_smfpca.screening.rules import copies, flag, screen, screen_points
 

@@ -66,15 +66,8 @@ class Preprocessor:
         if cohort.points is None:
             means = by_point[1][0] if by_point else columns.mean
             constants[cohort.vertices] = means * columns.constant
-        self = cls(
-            cohort.geometry,
-            cohort.kind,
-            features,
-            used,
-            constants=(constants * mask)[features],
-            masker=settings,
-            mask=cohort.mask,
-        )
+        constants, geometry = (constants * mask)[features], cohort.geometry
+        self = cls(geometry, cohort.kind, features, used, constants, settings, cohort.mask)
         dataset = self._on_surface(values, basis)
         if cohort.kind == "locations":
             self = replace(

@@ -14,8 +14,8 @@ from nilearn_smfpca._typing import AnyArray, BoolArray
 from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.decompose import Settings, decompose
-from nilearn_smfpca.core.imputation import model_residuals
 from nilearn_smfpca.core.replication import REPLICATES, plausible_counts
+from nilearn_smfpca.core.residuals import model_residuals
 from nilearn_smfpca.core.shrinkage import MOST_SUBJECTS, Hemispheres, shrink
 from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.exceptions import InferenceWarning
@@ -30,7 +30,7 @@ from nilearn_smfpca.inputs.cohort import Cohort, read_cohort
 from nilearn_smfpca.inputs.cohort_table import ABSENT
 from nilearn_smfpca.inputs.geometry import as_geometry
 from nilearn_smfpca.inputs.masks import mask_on, read_mask, unwrap_masker
-from nilearn_smfpca.inputs.subjects import check_groups, groups_of
+from nilearn_smfpca.inputs.subjects import NO_GROUP, groups_of
 from nilearn_smfpca.inputs.volumes import Validity, brain_in
 from nilearn_smfpca.runtime.threads import count_threads, threads
 from nilearn_smfpca.screening.rules import dominant, flag
@@ -71,8 +71,8 @@ def fit_maps(
             cohort, vertices=array_vertices(cohort.values.shape[1], cohort.inside, hint)
         )
     families = groups_of(groups, X, len(cohort.subjects))
-    with cohort.naming_subjects():
-        check_groups(families)
+    if families is not None:
+        cohort.refuse(families < 0, NO_GROUP)
     with collected() as notes:
         fit = _fit_without_outliers(
             cohort, params, y, None if families is None else families.to_numpy()
@@ -135,27 +135,24 @@ def _fit_once(
         )
 
     cohort = cohort.only(included)
-    with cohort.naming_subjects():
-        with threads(count_threads(params.n_jobs)):
-            preprocessor, dataset = Preprocessor.fit(cohort, params, border)
-        if params.shrinkage and not dataset.on_vertices:
-            raise ValueError(
-                "shrinkage needs maps on the mesh's vertices, and not PointSamples or locations. "
-                "Set shrinkage=None."
-            )
-        families = None if subjects.family.isna().all() else subjects.family.to_numpy()
-        settings = settings_of(params, dataset, included, y, families)
-        log(f"fitting {dataset.n_samples} samples on {preprocessor.used.sum()} vertices")
-        with resources(dataset, settings.n_alphas, params.n_jobs, params.max_memory):
-            components = decompose(dataset, settings, report)
-            if params.shrinkage:
-                components = _shrunk(components, dataset, settings, preprocessor)
-                log(
-                    "shrinkage: mirror {mirror:g}, stationary {stationary:g}".format(
-                        **components.shrinkage or {}
-                    )
-                )
-            noise = model_residuals(dataset, components)
+    with threads(count_threads(params.n_jobs)):
+        preprocessor, dataset = Preprocessor.fit(cohort, params, border)
+    if not dataset.is_complete:
+        cohort.refuse_empty(dataset.count_observations())
+    if params.shrinkage and not dataset.on_vertices:
+        raise ValueError(
+            "shrinkage needs maps on the mesh's vertices, and not PointSamples or locations. "
+            "Set shrinkage=None."
+        )
+    families = None if subjects.family.isna().all() else subjects.family.to_numpy()
+    settings = settings_of(params, dataset, included, y, families)
+    log(f"fitting {dataset.n_samples} samples on {preprocessor.used.sum()} vertices")
+    with resources(dataset, settings.n_alphas, params.n_jobs, params.max_memory):
+        components = decompose(dataset, settings, report)
+        if params.shrinkage:
+            components = _shrunk(components, dataset, settings, preprocessor)
+            log(f"shrinkage: {components.shrinkage}")
+        noise = model_residuals(dataset, components)
     _diagnose(components, settings)
     return Fit(params, preprocessor, components, subjects, noise)
 

@@ -71,13 +71,8 @@ def maps_of(matrix: Any, values: AnyArray) -> Maps:
     table = next(rows.named_maps).label_table if is_atlas else {}
     names = {int(key): str(table[key].label) for key in table}
     t_r = rows.series_unit == "SECOND" and rows.series_step * 10.0**rows.series_exponent
-    return Maps(
-        parts,
-        t_r=float(t_r) if t_r > 0 else None,
-        labels={UNSIDED: names} if names else {},
-        voxels=voxels,
-        whole_brain=True,
-    )
+    t_r, labels = float(t_r) if t_r > 0 else None, {UNSIDED: names} if names else {}
+    return Maps(parts, t_r=t_r, labels=labels, voxels=voxels, whole_brain=True)
 
 
 def _surface(model: Any, values: AnyArray, is_atlas: bool) -> SomeVertices:

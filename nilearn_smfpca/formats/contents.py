@@ -133,17 +133,13 @@ class Maps:
         counts = {part.shape[1] for part in parts.values()}
         if len(counts) != 1:
             raise ValueError(f"{self.name}: the two hemispheres have {sorted(counts)} maps.")
-        return [
-            replace(
-                self,
-                parts={
-                    side: _column(self.parts[side], part, index) for side, part in parts.items()
-                },
-                name=f"map {index + 1} of {self.name}",
-                voxels={},
+        single = []
+        for index in range(counts.pop()):
+            own = {side: _column(self.parts[side], part, index) for side, part in parts.items()}
+            single.append(
+                replace(self, parts=own, name=f"map {index + 1} of {self.name}", voxels={})
             )
-            for index in range(counts.pop())
-        ]
+        return single
 
     def names_on(self, side: str) -> dict[int, str]:
         """Return the region names of one hemisphere, or of voxels, by value."""

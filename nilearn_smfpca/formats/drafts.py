@@ -77,11 +77,8 @@ def _under_final_names() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        text = (
-            f"{error.strerror}: {error.filename2 or error.filename}"
-            if error.filename
-            else str(error)
-        )
+        name = error.filename2 or error.filename
+        text = f"{error.strerror}: {name}" if name else str(error)
         if not _HIDDEN.search(text):
             raise
         raise type(error)(_HIDDEN.sub("", text)) from error

@@ -10,15 +10,7 @@ from nibabel import Cifti2Image, GiftiImage
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats import cifti, gifti
 from nilearn_smfpca.formats.civet import OBJ
-from nilearn_smfpca.formats.contents import (
-    FileError,
-    Format,
-    Maps,
-    Part,
-    Triangles,
-    named,
-    opened,
-)
+from nilearn_smfpca.formats.contents import FileError, Format, Maps, Part, Triangles, named, opened
 from nilearn_smfpca.formats.freesurfer import ANNOT, CURV, GEOMETRY, LABEL, MGH
 from nilearn_smfpca.formats.gifti import GIFTI
 from nilearn_smfpca.formats.matrices import NPY, TEXT

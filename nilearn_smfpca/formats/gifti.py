@@ -89,11 +89,9 @@ def _part(image: GiftiImage, arrays: list[Any], side: str) -> Part:
     if len({len(array.data) for array in arrays}) > 1:
         raise FileError("holds arrays of different lengths, so they are not maps on one mesh.")
     values = np.vstack([array.data.reshape(len(array.data), -1).T for array in arrays]).T
-    indices = [
-        array.data.ravel().astype(np.intp)
-        for array in _with_intent(image, "NODE_INDEX")
-        if side_of_structure(_structure(image, array)) in (side, UNSIDED)
-    ]
+    lists = _with_intent(image, "NODE_INDEX")
+    own = [a for a in lists if side_of_structure(_structure(image, a)) in (side, UNSIDED)]
+    indices = [array.data.ravel().astype(np.intp) for array in own]
     if not indices:
         return values
     if not all(np.array_equal(each, indices[0]) for each in indices):

@@ -12,16 +12,9 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
 from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca.formats import contents
 from nilearn_smfpca.formats.cifti import read_cifti
-from nilearn_smfpca.formats.contents import (
-    FileError,
-    Format,
-    Maps,
-    Volume,
-    check_claim,
-    is_volume,
-    unfolded,
-)
+from nilearn_smfpca.formats.contents import FileError, Format, Maps, Volume
 
 _HEADER_SIZES = {348: Nifti1Header, 540: Nifti2Header}
 _SECONDS = {0: 1, 8: 1, 16: 1e-3, 24: 1e-6}  # in each code of a unit of time; 0 is unknown
@@ -44,18 +37,18 @@ def read_nifti(path: Path, stream: IO[bytes], head: bytes) -> Maps:
     is_cifti = 3000 <= header["intent_code"] < 3100 or b"<CIFTI" in head
     if (dtype := header.get_data_dtype()).kind not in "iuf":
         raise FileError(f"is damaged, or holds values that are not real numbers ({dtype}).")
-    check_claim(path, header.get_data_shape(), dtype.itemsize, header.get_data_offset())
+    contents.check_claim(path, header.get_data_shape(), dtype.itemsize, header.get_data_offset())
     if is_cifti:
         return read_cifti(kind, stream, head)
-    if is_volume(header.get_data_shape()):
+    if contents.is_volume(header.get_data_shape()):
         return _volume(ArrayProxy(str(path), header), header.get_best_affine(), header)
-    return unfolded(np.asarray(header.data_from_fileobj(stream)))
+    return contents.unfolded(np.asarray(header.data_from_fileobj(stream)))
 
 
 def read_spatial(image: Any) -> Maps:
     """Read any of nibabel's images of voxels."""
-    if not is_volume(image.shape):
-        return unfolded(np.array(image.dataobj))
+    if not contents.is_volume(image.shape):
+        return contents.unfolded(np.array(image.dataobj))
     affine = image.header.get_best_affine() if image.affine is None else image.affine
     return _volume(image.dataobj, affine, image.header)
 

@@ -13,7 +13,7 @@ import statistics
 import unicodedata
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -26,12 +26,8 @@ from nilearn_smfpca.formats.numerals import readings
 ID_COLUMN = "participant_id"
 Rows: TypeAlias = dict[int, list[str]]  # by line number
 
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_BYTE_ORDER_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)}
+_BYTE_ORDER_MARKS["utf-16"] = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")  # as surrogateescape keeps such bytes
 _NOT_OF_THE_TABLE = re.compile(r"sep=.|```\w*")  # Excel's hint, and a code fence
 _DELIMITERS = "\t;|,"
@@ -148,7 +144,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 def decode(raw: bytes) -> tuple[str, bool]:
     """Return the text, and whether some bytes had to be taken for Windows-1252."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    encoding = next((name for name, own in _BYTE_ORDER_MARKS.items() if raw.startswith(own)), None)
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     if encoding is None:
@@ -296,3 +292,19 @@ def _unquoted(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
         return cells
     return [re.sub(r'^"(.*)"$', r"\1", cell.strip()) for cell in cells]
+
+
+def columns_of(table: pd.DataFrame | None, names: Sequence[str], what: str) -> pd.DataFrame:
+    """Pick columns under these names, in whatever case the table has them."""
+    if table is None:
+        raise ValueError(
+            f"{what} names the columns {list(names)}, so X must be a cohort table that has them. "
+            "See load_cohort."
+        )
+    found = {name: find_heading(name, table.columns) for name in names}
+    if absent := [name for name, heading in found.items() if heading is None]:
+        raise ValueError(
+            f"{what} names {absent}, which the cohort table lacks. Its columns are "
+            f"{listed(list(table.columns), most=30)}."
+        )
+    return table[list(found.values())].set_axis(list(found), axis=1)

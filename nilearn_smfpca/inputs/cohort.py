@@ -1,7 +1,6 @@
 """The one door for X: however the subjects are listed, they leave here as a Cohort."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
@@ -10,25 +9,15 @@ import pandas as pd
 from nilearn.surface import SurfaceImage
 from scipy import sparse
 
-from nilearn_smfpca._checks import SubjectError, about, collected, in_python, listed, warn
+from nilearn_smfpca._checks import about, collected, in_python, listed, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
-from nilearn_smfpca.inputs.cohort_table import data_columns, ids_of
+from nilearn_smfpca.inputs import images
+from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry
-from nilearn_smfpca.inputs.images import (
-    IMAGE_TYPES,
-    ONE_MAP,
-    MapLike,
-    check_same_mesh,
-    first_file,
-    geometry_for,
-    is_pair,
-    on_geometry,
-    read_maps,
-    zipped,
-)
+from nilearn_smfpca.inputs.images import IMAGE_TYPES, ONE_MAP, MapLike
 from nilearn_smfpca.inputs.points import PointSamples, PointsLike, as_points
-from nilearn_smfpca.inputs.subjects import ids_in, subjects_of
+from nilearn_smfpca.inputs.subjects import ids_in, ids_of, subjects_of
 from nilearn_smfpca.inputs.volumes import Validity, projected
 
 CohortLike: TypeAlias = pd.DataFrame | MapLike | Iterable[MapLike | PointSamples]
@@ -92,13 +81,19 @@ class Cohort:
         tables = {"subjects": self.subjects[rows], "covariates": covariates}
         return replace(self, values=values, points=points, **tables)
 
-    @contextmanager
-    def naming_subjects(self) -> Iterator[None]:
-        """Put ids in the place of row numbers, in the errors of the numerical layers."""
-        try:
-            yield
-        except SubjectError as error:
-            raise ValueError(error.worded(self.name)) from None
+    def refuse(self, rows: BoolArray, fault: str) -> None:
+        """Raise an error that names the subjects with a fault, if there are any."""
+        if names := [self.name(row) for row in np.flatnonzero(rows).tolist()]:
+            others = f" The same holds for {listed(names[1:])}." if names[1:] else ""
+            raise ValueError(f"{names[0]} {fault}{others}")
+
+    def refuse_empty(self, counts: AnyArray) -> None:
+        """Refuse the subjects whose count of observations is 0."""
+        self.refuse(
+            counts == 0,
+            "has no observation on the surface: its values are all missing, or all outside the "
+            "mask. Remove it, or set outliers='exclude'.",
+        )
 
 
 def read_cohort(
@@ -135,11 +130,17 @@ def read_cohort(
     else:
         cohort = _from_images(maps, names, geometry, validity, is_fitted, has_image_mesh)
     subjects = subjects_of(X, cohort.values.shape[0])
-    if ids is None and maps and len(maps) == len(subjects) and all(map(first_file, maps)):
-        subjects["file"] = list(map(first_file, maps))
+    if ids is None and maps and len(maps) == len(subjects) and all(map(images.first_file, maps)):
+        subjects["file"] = list(map(images.first_file, maps))
     values = _without_code(cohort.values, validity.missing_code)
     covariates = X.drop(columns=columns) if columns else None
-    return replace(cohort, values=values, subjects=subjects, covariates=covariates)
+    cohort = replace(cohort, values=values, subjects=subjects, covariates=covariates)
+    if isinstance(values, np.ndarray):  # row by row, since it may be memory-mapped
+        is_infinite = np.array([np.isinf(row).any() for row in values])
+        column = np.isinf(values[is_infinite.argmax()]).argmax()
+        fault = f"has infinite values, first in column {column} (counting from 0)."
+        cohort.refuse(is_infinite, f"{fault} Set them to NaN to treat them as not observed.")
+    return cohort
 
 
 def _without_code(values: Any, code: float) -> Any:
@@ -193,7 +194,7 @@ def _at_locations(values: Any, subjects: list[Any] | None, names: list[str], n_p
     rows = []
     for name, subject in zip(names, subjects, strict=True):
         with about(name):
-            maps = read_maps(subject)
+            maps = images.read_maps(subject)
             if maps.volume is not None:
                 raise ValueError(f"{maps.name} is a volume, which needs no locations=. Drop them.")
             rows.append(np.concatenate(list(maps.parts.values())).T)
@@ -215,16 +216,16 @@ def _from_images(
     doubts: list[str] = []
     for index, subject in enumerate(subjects):
         with about(names[index]):
-            maps = read_maps(subject, "The map")
+            maps = images.read_maps(subject, "The map")
             # A mesh of unknown side takes the first side that a subject states.
             if not is_fitted and (index == 0 or not geometry.is_sided):
-                geometry = geometry_for(maps, geometry)
+                geometry = images.geometry_for(maps, geometry)
             if has_image_mesh and maps.mesh is not checked:
-                check_same_mesh(maps, geometry, with_coordinates=not is_fitted)
+                images.check_same_mesh(maps, geometry, with_coordinates=not is_fitted)
                 checked = maps.mesh
             from_volumes |= maps.volume is not None
             with collected() as caught:
-                values = on_geometry(projected(maps, geometry, validity), geometry)
+                values = images.on_geometry(projected(maps, geometry, validity), geometry)
             doubts += map(str, caught)
             if len(subjects) == 1:
                 stack = values.T
@@ -250,11 +251,11 @@ def subjects_in(X: Any) -> list[Any] | None:
     """List the subjects if they are images or points; return None for a numeric array."""
     if columns := data_columns(X):
         return _cells(X, columns)
-    X = zipped(X)
+    X = images.zipped(X)
     if isinstance(X, _SUBJECT_TYPES) or _is_pair_of_stacks(X):
         return [X]
     if isinstance(X, pd.DataFrame | np.ndarray):
-        if X.ndim == 2 and X.shape[1] == 2 and len(X) and is_pair(list(np.asarray(X)[0])):
+        if X.ndim == 2 and X.shape[1] == 2 and len(X) and images.is_pair(list(np.asarray(X)[0])):
             return list(map(tuple, np.asarray(X)))
         if X.ndim != 1 and X.shape[1:] != (1,):
             return None
@@ -264,17 +265,17 @@ def subjects_in(X: Any) -> list[Any] | None:
     subjects = list(X)
     if not subjects:
         raise ValueError("X is empty. Give one element per subject.")
-    are_maps = any(isinstance(each, _SUBJECT_TYPES) or is_pair(each) for each in subjects)
+    are_maps = any(isinstance(each, _SUBJECT_TYPES) or images.is_pair(each) for each in subjects)
     return subjects if are_maps else None
 
 
 def _is_pair_of_stacks(X: Any) -> bool:
     """Tell (left, right), each with all subjects or with one side of one, from two subjects."""
-    if not is_pair(X) or any(isinstance(each, Mapping | SurfaceImage) for each in X):
+    if not images.is_pair(X) or any(isinstance(each, Mapping | SurfaceImage) for each in X):
         return False
     if any(isinstance(each, np.ndarray) for each in X):
         return all(np.ndim(each) == 2 for each in X)
-    halves = [read_maps(each).parts for each in X]
+    halves = [images.read_maps(each).parts for each in X]
     if any(len(parts) != 1 for parts in halves):
         return False
     are_stacks = all(min(part.shape) > 1 for parts in halves for part in parts.values())

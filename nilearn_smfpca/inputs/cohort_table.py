@@ -9,29 +9,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import joined, listed, warn
-from nilearn_smfpca._typing import AnyArray, PathLike
+from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
-from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading, read_table
+from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading, read_table
+from nilearn_smfpca.inputs import subjects
 from nilearn_smfpca.inputs.column_types import typed
-from nilearn_smfpca.inputs.covariates import columns_of
-from nilearn_smfpca.inputs.ids import (
-    SESSION_COLUMN,
-    VISIT,
-    as_text,
-    canonical,
-    for_each_visit,
-    is_sorted,
-    refuse_repeats,
-    spellings,
-    stated_ids,
-    subject_of_rows,
-    visit_ids,
-)
 from nilearn_smfpca.inputs.images import as_pair, read_maps
+from nilearn_smfpca.inputs.subjects import SESSION_COLUMN, VISIT
 
 DATA_COLUMNS = ("map", *HEMISPHERES, "runs")
 ABSENT = "left_out"  # the key, in the table's attrs, of the ids that had no file
@@ -122,7 +109,7 @@ def find_cohort(
         labels = [str(find_heading(name, rows.columns)) for name in labels]
         covariates = typed(covariates, Path(table).expanduser(), labels)
     if rows.index.name == VISIT and ID_COLUMN not in covariates:
-        covariates.insert(0, ID_COLUMN, rows.loc[has_files, id_name].map(as_text))
+        covariates.insert(0, ID_COLUMN, rows.loc[has_files, id_name].map(subjects.as_text))
     if "runs" not in found:
         found = found.map(lambda files: files[0]) if stacked is None else stacked
     cohort = covariates.join(found)
@@ -157,44 +144,8 @@ def data_columns(X: Any) -> list[str]:
         return []
     names = [name for name in DATA_COLUMNS if name in X and X[name].dtype.kind not in "biuf"]
     if names:
-        refuse_repeats(X.index)
+        subjects.refuse_repeats(X.index)
     return names
-
-
-def ids_of(X: Any) -> pd.Index | None:
-    """Return the index of a table or a Series."""
-    return X.index if isinstance(X, pd.DataFrame | pd.Series) else None
-
-
-def per_subject(values: Any, X: Any, what: str) -> AnyArray | None:
-    """Take a column's name, a Series by id, or values in the order of X."""
-    if values is None:
-        return None
-    if isinstance(values, str):
-        values = columns_of(X if isinstance(X, pd.DataFrame) else None, [values], what)[values]
-    index = ids_of(X)
-    if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
-        values = in_order_of(values, index, stated_ids(X), what)
-    return np.asarray(values)
-
-
-def in_order_of(values: pd.Series, index: pd.Index, ids: pd.Index | None, what: str) -> pd.Series:
-    """Give each subject its own value. A Series that only counts its rows is like an array."""
-    if ids is None and stated_ids(values) is not None and is_sorted(values.index):
-        return values
-    if values.index.equals(pd.RangeIndex(len(index))) and stated_ids(values) is None:
-        if ids is not None and not values.index.equals(index):
-            warn(
-                f"{what} has no ids, so it is matched by position. Index it by the subjects' ids "
-                "or, if it is in their order, give it as an array."
-            )
-        if ids is not None or set(index) != set(values.index):
-            return values
-    values = for_each_visit(values, ids)
-    rows = subject_of_rows(values, index, ids, what)
-    if lacking := list((index if ids is None else ids).delete(rows[rows >= 0])):
-        raise ValueError(f"{what} has no value for {listed(lacking)}.")
-    return values[rows >= 0].iloc[np.argsort(rows[rows >= 0])]
 
 
 def read_rows(source: PathLike | pd.DataFrame, id_column: str | None) -> tuple[pd.DataFrame, str]:
@@ -216,15 +167,17 @@ def read_rows(source: PathLike | pd.DataFrame, id_column: str | None) -> tuple[p
 
 def by_id(table: pd.DataFrame, id_column: str, session_column: str | None) -> pd.DataFrame:
     """Index by id, with the session where ids repeat. Both columns stay, for the patterns."""
-    ids = pd.Index([as_text(each).strip() for each in table[id_column]], object, name=id_column)
+    ids = pd.Index(
+        [subjects.as_text(each).strip() for each in table[id_column]], object, name=id_column
+    )
     if session_column is not None:
         columns_of(table, [session_column], "session_column")
     session = find_heading(session_column or SESSION_COLUMN, table.columns)
     if ids.has_duplicates and session is not None:
         is_blank = _is_blank(table[session]) | (table[session] == "n/a")
-        visits = visit_ids(ids, table[session])
+        visits = subjects.visit_ids(ids, table[session])
         ids = visits.where(~is_blank.to_numpy(), ids)
-    refuse_repeats(ids)
+    subjects.refuse_repeats(ids)
     return table.set_axis(ids)
 
 
@@ -273,7 +226,7 @@ def filled(pattern: str, row: pd.Series, escape: bool = True) -> str:
     for text, name, style, _ in _parsed(pattern):
         pieces.append("*".join(map(literal, text.split("*"))))
         if name:
-            value = as_text(row[name]).strip()
+            value = subjects.as_text(row[name]).strip()
             is_number = style and style.endswith("d") and value.isdigit()
             pieces.append(literal(format(int(value) if is_number else value, style or "")))
     return "".join(pieces)
@@ -290,13 +243,14 @@ def matches(pattern: str, cells: pd.DataFrame, id_column: str, folder: Path) -> 
     field = find_heading(str(id_column), cells.columns)
     # Beside a *, a shorter spelling could match a part of someone else's id.
     may_respell = field is not None and "}*" not in pattern and f"*{{{field}" not in pattern
-    people = [as_text(each) for each in cells[field]] if field else list(cells.index)
-    uses, found = Counter(map(canonical, set(people))), []
+    people = [subjects.as_text(each) for each in cells[field]] if field else list(cells.index)
+    uses, found = Counter(map(subjects.canonical, set(people))), []
     for subject, (_, row) in zip(people, cells.astype(object).iterrows(), strict=True):
         found.append(files(row))
-        if may_respell and not found[-1] and uses[canonical(subject)] == 1:
+        if may_respell and not found[-1] and uses[subjects.canonical(subject)] == 1:
             others = {
-                tuple(files(row.mask(row.index == field, each))) for each in spellings(subject)
+                tuple(files(row.mask(row.index == field, each)))
+                for each in subjects.spellings(subject)
             }
             if len(others := others - {()}) == 1:
                 found[-1] = list(others.pop())

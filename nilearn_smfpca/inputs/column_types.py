@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ import pandas as pd
 from nilearn_smfpca._checks import collected, listed, warn
 from nilearn_smfpca.formats.numerals import MISSING, ambiguous, decimal_mark, readings
 from nilearn_smfpca.formats.tables import find_heading
-from nilearn_smfpca.inputs.ids import as_text
+from nilearn_smfpca.inputs.subjects import as_text
 
 MOST_LABELS = 8  # a column with more distinct numbers is surely one of measurements
 _NEVER_A_VALUE = {"", "n/a", "#n/a"}
@@ -25,31 +24,24 @@ _MISSING_CODE = re.compile(r"-?(9+[5-9](\.9+)?|8{2,}|7{2,}|6{3,})|-\d|-1000*|9")
 _COMMON = 0.2  # of the subjects: too many to be missing by chance
 
 
-@dataclass(frozen=True)
-class _Habits:
-    """How the columns of numbers in one table are written."""
-
-    decimal: str | None
-    missing: set[str]
-
-
 def typed(cells: pd.DataFrame, path: Path, labels: Collection[str] = ()) -> pd.DataFrame:
     """Type the text of a file's columns. Those in ``labels``, or with BIDS Levels, are labels."""
     declared = _declared_levels(path, cells.columns)
     numeric = [column for _, column in cells.items() if _is_numbers(column)]
     written = [cell for column in numeric for cell in column]
-    habits = _Habits(decimal_mark(written), {cell.lower() for cell in written} & MISSING - {""})
+    # How the table's columns of numbers write a fraction, and a missing value.
+    decimal, missing = decimal_mark(written), {cell.lower() for cell in written} & MISSING - {""}
     columns = {}
     for name, column in cells.items():
         levels = declared.get(name, [])
         with collected(f"{path}, column {name!r}: "):
             if name in labels or _are_described(column, levels):
-                columns[name] = _declared_labels(column, levels, habits)
-            elif _is_numbers(column) and (numbers := _numbers(column, habits)) is not None:
+                columns[name] = _declared_labels(column, levels, missing)
+            elif _is_numbers(column) and (numbers := _numbers(column, decimal)) is not None:
                 is_measured = numbers.nunique() > MOST_LABELS
                 columns[name] = without_codes(numbers) if is_measured else numbers
             else:
-                columns[name] = _labels(column, levels, habits)
+                columns[name] = _labels(column, levels, missing)
     return pd.DataFrame(columns, cells.index)
 
 
@@ -126,15 +118,15 @@ def _is_numbers(column: pd.Series) -> bool:
     return all(readings(cell) and not _LABEL_LIKE.fullmatch(cell) for cell in values)
 
 
-def _numbers(column: pd.Series, habits: _Habits) -> pd.Series | None:
+def _numbers(column: pd.Series, usual: str | None) -> pd.Series | None:
     """Read a column of numbers, or return None if its commas leave that in doubt."""
     found = {cell: readings(cell) for cell in column}
     own, commas = decimal_mark(column), column[column.str.contains(",")]
-    if own == "," and habits.decimal == ".":
+    if own == "," and usual == ".":
         if 2 * len(commas) < len(column):  # a list, such as the visits 1,2
             return None
         warn(f"{commas.iloc[0]!r} is read with a decimal comma, though others have points.")
-    decimal = own or habits.decimal
+    decimal = own or usual
     if decimal is None and len(commas):
         warn(f"it is left as text, as {ambiguous(commas.iloc[0])}")
         return None
@@ -156,7 +148,7 @@ def _numbers(column: pd.Series, habits: _Habits) -> pd.Series | None:
     return numbers.astype(int) if is_plain else numbers
 
 
-def _labels(column: pd.Series, levels: list[str], habits: _Habits) -> pd.Series:
+def _labels(column: pd.Series, levels: list[str], missing: set[str]) -> pd.Series:
     is_gap = column.str.lower().isin(_NEVER_A_VALUE)
     is_placeholder = column.isin(["?", "??", "."]) & ~column.isin(levels)
     _tell_of_gaps(column, is_placeholder)
@@ -165,8 +157,8 @@ def _labels(column: pd.Series, levels: list[str], habits: _Habits) -> pd.Series:
     for word in column[is_doubtful].unique():
         is_word = column == word
         could_be_label = is_word.mean() >= _COMMON or (are_initials and word == "NA")
-        if could_be_label and word.lower() not in habits.missing:
-            if habits.missing or (column.str.lower() == "n/a").any():
+        if could_be_label and word.lower() not in missing:
+            if missing or (column.str.lower() == "n/a").any():
                 warn(f"{word!r} is kept as a label. If it means missing, write n/a in its place.")
                 continue
             warn(f"{word!r} is taken to mean missing. If it is a label, spell it out.")
@@ -177,9 +169,9 @@ def _labels(column: pd.Series, levels: list[str], habits: _Habits) -> pd.Series:
     return labels.map(usual_spellings(labels.dropna())).astype(object)
 
 
-def _declared_labels(column: pd.Series, levels: list[str], habits: _Habits) -> pd.Series:
+def _declared_labels(column: pd.Series, levels: list[str], missing: set[str]) -> pd.Series:
     """Keep codes as numbers, in a categorical column."""
-    labels = _labels(column, levels, habits)
+    labels = _labels(column, levels, missing)
     known = labels.dropna()
     if levels and (unlisted := sorted(set(known[~known.map(_as_code).isin(levels)]))):
         warn(f"{listed(unlisted)} is not among the sidecar's Levels, and becomes a level too.")

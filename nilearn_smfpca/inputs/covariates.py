@@ -1,7 +1,6 @@
 """Turn columns of a cohort table into a design matrix."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +9,10 @@ import pandas as pd
 from nilearn_smfpca._checks import collected, in_python, listed, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.formats.numerals import readings
-from nilearn_smfpca.formats.tables import find_heading, plain
-from nilearn_smfpca.inputs.column_types import (
-    MOST_LABELS,
-    missing_codes,
-    spelling_key,
-    usual_spellings,
-)
-from nilearn_smfpca.inputs.ids import as_text
+from nilearn_smfpca.formats.tables import plain
+from nilearn_smfpca.inputs import column_types
+from nilearn_smfpca.inputs.column_types import MOST_LABELS
+from nilearn_smfpca.inputs.subjects import as_text
 
 _NAME_OF_CODES = re.compile(
     r"(^|_)(site|centre|center|scanner|batch|cohort|study|group|diagnosis|dx|family|id|code)"
@@ -85,7 +80,7 @@ class Coding:
                 continue
             _check_complete(table[name])
             unseen = _as_text(table[name])[self.codes(table, name) < 0].tolist()
-            added = sorted(set(usual_spellings(unseen).values()))
+            added = sorted(set(column_types.usual_spellings(unseen).values()))
             levels[name] = [*known, *added]
             is_new += [level in added for level in [*known[1:], *added]]
         means = np.zeros(len(is_new))
@@ -110,22 +105,6 @@ def as_names(columns: object, what: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def columns_of(table: pd.DataFrame | None, names: Sequence[str], what: str) -> pd.DataFrame:
-    """Pick columns under these names, in whatever case the table has them."""
-    if table is None:
-        raise ValueError(
-            f"{what} names the columns {list(names)}, so X must be a cohort table that has them. "
-            "See load_cohort."
-        )
-    found = {name: find_heading(name, table.columns) for name in names}
-    if absent := [name for name, heading in found.items() if heading is None]:
-        raise ValueError(
-            f"{what} names {absent}, which the cohort table lacks. Its columns are "
-            f"{listed(list(table.columns), most=30)}."
-        )
-    return table[list(found.values())].set_axis(list(found), axis=1)
-
-
 def is_numeric(column: pd.Series) -> bool:
     """Tell numbers from labels. Booleans and categories are labels."""
     return column.infer_objects().dtype.kind in "iuf"
@@ -143,7 +122,7 @@ def _levels(column: pd.Series) -> list[str] | None:
     else:
         _check_labels(column)
         with collected(f"In {name!r}, "):
-            levels = sorted(set(usual_spellings(text.tolist()).values()))
+            levels = sorted(set(column_types.usual_spellings(text.tolist()).values()))
     text = _as_levels(column, levels)
     if alone := [each for each in levels if np.sum(text == each) == 1]:
         warn(
@@ -156,7 +135,7 @@ def _levels(column: pd.Series) -> list[str] | None:
 def _check_numbers(column: pd.Series) -> None:
     """Look for codes: of missing values among the numbers, or of sites in their place."""
     name, values = column.name, np.unique(column.to_numpy(float))
-    sure, possible = missing_codes(column)
+    sure, possible = column_types.missing_codes(column)
     if codes := sure or possible:
         message = (
             f"{name!r} has {listed(list(map(as_text, codes)))} for "
@@ -229,9 +208,9 @@ def _as_text(column: pd.Series) -> AnyArray:
 
 def _as_levels(column: pd.Series, levels: list[str]) -> AnyArray:
     """Write each label as the level that it is a spelling of."""
-    by_key = {spelling_key(level): level for level in levels}
+    by_key = {column_types.spelling_key(level): level for level in levels}
     text = [
-        each if each in levels else by_key.get(spelling_key(each), each)
+        each if each in levels else by_key.get(column_types.spelling_key(each), each)
         for each in _as_text(column)
     ]
     return np.array(text, dtype=str)

@@ -18,16 +18,10 @@ from numpy.typing import ArrayLike
 from nilearn_smfpca._checks import about
 from nilearn_smfpca._typing import AnyArray, BoolArray, PathLike
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.formats import hemispheres
 from nilearn_smfpca.formats.contents import Triangles
 from nilearn_smfpca.formats.files import file_stamp, read_loaded_mesh, read_mesh_file
-from nilearn_smfpca.formats.hemispheres import (
-    HEMISPHERES,
-    UNSIDED,
-    check_side,
-    deep_structure,
-    side_of_name,
-    side_of_structure,
-)
+from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED
 
 OneMesh: TypeAlias = SurfaceMesh | GiftiImage | tuple[ArrayLike, ArrayLike] | PathLike
 MeshLike: TypeAlias = PolyMesh | OneMesh | Mapping[str, OneMesh] | tuple[OneMesh, OneMesh]
@@ -37,15 +31,7 @@ NO_MESH = (
     "the data lie on: a PolyMesh, a file, (coordinates, faces) or 'fsaverage5'."
 )
 FSLR = "fsLR32k"
-TEMPLATES = (
-    "fsaverage3",
-    "fsaverage4",
-    "fsaverage5",
-    "fsaverage6",
-    "fsaverage7",
-    "fsaverage",
-    FSLR,
-)
+TEMPLATES = (*(f"fsaverage{order}" for order in range(3, 8)), "fsaverage", FSLR)
 _SIZES = {
     642: "fsaverage3",
     2562: "fsaverage4",
@@ -147,11 +133,8 @@ def as_geometry(mesh: MeshLike) -> Geometry:
     if isinstance(mesh, PolyMesh):
         loaded = {side: _single(part) for side, part in sorted(mesh.parts.items())}
         origin = getattr(mesh, "origin", next(iter(loaded.values()))[2])
-        return Geometry(
-            {side: each[0] for side, each in loaded.items()},
-            getattr(mesh, "is_sided", True),
-            origin,
-        )
+        meshes = {side: each[0] for side, each in loaded.items()}
+        return Geometry(meshes, getattr(mesh, "is_sided", True), origin)
     pair: Any = dict.fromkeys(HEMISPHERES, mesh) if is_template(mesh) else mesh
     if _is_two(pair) and not _are_arrays(pair):
         pair = dict(zip(HEMISPHERES, pair, strict=True))
@@ -166,7 +149,7 @@ def as_geometry(mesh: MeshLike) -> Geometry:
             origins.add(Origin("mm", template=source))
             continue
         parts[side], found, origin = _single(source)
-        check_side(
+        hemispheres.check_side(
             name_of(source), side_of_source(source, True) if found == UNSIDED else found, side
         )
         origins.add(origin)
@@ -180,7 +163,7 @@ def sided_items(pair: Mapping[str, Any], what: str) -> list[tuple[str, Any]]:
         raise ValueError(f"A {what} dict needs the keys 'left', 'right' or both, got {list(pair)}.")
     # One hint in a name may be about something else, but not two opposite ones.
     if [side_of_source(source) for _, source in items] == ["right", "left"]:
-        check_side(name_of(items[0][1]), "right", "left")
+        hemispheres.check_side(name_of(items[0][1]), "right", "left")
     return items
 
 
@@ -193,7 +176,7 @@ def name_of(source: object) -> str:
 
 def side_of_source(source: object, only_conventions: bool = False) -> str:
     """Tell the side from that name."""
-    return side_of_name(name_of(source), only_conventions)
+    return hemispheres.side_of_name(name_of(source), only_conventions)
 
 
 def _is_two(mesh: Any) -> bool:
@@ -218,8 +201,8 @@ def _from_file(path: str, stamp: object) -> tuple[Mesh, str, Origin]:
 def _checked(found: Triangles, name: str) -> tuple[Mesh, str, Origin]:
     with about(f"{name} is not a valid mesh"):
         mesh = Mesh.checked(found.coords, found.faces)
-    structure = deep_structure(found.structure or os.path.basename(name))
-    return mesh, side_of_structure(found.structure), Origin("mm", structure)
+    structure = hemispheres.deep_structure(found.structure or os.path.basename(name))
+    return mesh, hemispheres.side_of_structure(found.structure), Origin("mm", structure)
 
 
 def _single(mesh: Any) -> tuple[Mesh, str, Origin]:

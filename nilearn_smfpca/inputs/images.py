@@ -140,14 +140,10 @@ def _read_pair(pair: Mapping[str, Any], what: str) -> Maps:
     if len(names) > len(set(names)) and all(len(half.parts) == 1 for half in halves.values()):
         raise ValueError(f"{names[0]} was given as both hemispheres. Give each its own file.")
     first = next(iter(halves.values()))
-    return replace(
-        first,
-        parts={side: half.parts[side] for side, half in halves.items()},
-        name=" with ".join(dict.fromkeys(half.name for half in halves.values())),
-        mesh=None,
-        labels={side: table for side, half in halves.items() if (table := half.names_on(side))},
-        whole_brain=False,
-    )
+    parts = {side: half.parts[side] for side, half in halves.items()}
+    name = " with ".join(dict.fromkeys(half.name for half in halves.values()))
+    labels = {side: table for side, half in halves.items() if (table := half.names_on(side))}
+    return replace(first, parts=parts, name=name, mesh=None, labels=labels, whole_brain=False)
 
 
 class LoadedImage(SurfaceImage):
@@ -287,11 +283,8 @@ def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapp
 def _covers(part: Part, geometry: Geometry) -> bool:
     """Tell whether values without a side are those of the whole mesh."""
     if _is_open(part):
-        return (
-            max(mesh.n_vertices for mesh in geometry.parts.values())
-            < len(part)
-            == geometry.n_vertices
-        )
+        hemisphere = max(mesh.n_vertices for mesh in geometry.parts.values())
+        return hemisphere < len(part) == geometry.n_vertices
     return geometry.n_vertices in part.shape
 
 

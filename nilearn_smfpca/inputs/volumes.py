@@ -1,6 +1,7 @@
 """Project volumes onto a mesh, and look for signs that they are in another space."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -41,11 +42,11 @@ class Sampler:
         """Build the matrix, unless this grid and mesh were seen before."""
         mesh = geometry.joined
         grid = fingerprint(np.array(volume.shape), volume.affine, mesh.coords, mesh.faces)
-        return CACHE.get(
+        key, build = (
             (grid, geometry.origin.template, for_labels),
-            lambda: _built(volume, geometry, for_labels),
-            lambda sampler: 16 * sampler.weights.nnz + 32 * len(sampler.voxels),
+            partial(_built, volume, geometry, for_labels),
         )
+        return CACHE.get(key, build, lambda each: 16 * each.weights.nnz + 32 * len(each.voxels))
 
     def mean(self, values: AnyArray, valid: BoolArray) -> FloatArray:
         """Interpolate among the valid voxels of one map. A vertex without any is NaN."""
@@ -109,10 +110,7 @@ def brain_in(mask: Maps | None) -> Region | None:
 
 
 def projected(
-    maps: Maps,
-    geometry: Geometry,
-    validity: Validity | None = None,
-    as_labels: bool = False,
+    maps: Maps, geometry: Geometry, validity: Validity | None = None, as_labels: bool = False
 ) -> Maps:
     """Sample a volume at the vertices. Anything else is returned as it is."""
     if (volume := maps.volume) is None:

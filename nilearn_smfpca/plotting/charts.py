@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
-from nilearn_smfpca.plotting.common import ComponentsLike, chosen, finish, subplots, width_text
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from nilearn_smfpca.plotting import common
+from nilearn_smfpca.plotting.common import ComponentsLike, Figure
 
 
 def plot_explained_variance(
@@ -37,16 +33,16 @@ def plot_explained_variance(
         The figure.
     """
     fit = fit_of(model)
-    ranks = np.array(chosen(fit)) + 1
+    ranks = np.array(common.chosen(fit)) + 1
     percent = 100 * fit.components.ratios
-    figure, (axes,) = subplots(1, (4.5, 3.2), title)
+    figure, (axes,) = common.subplots(1, (4.5, 3.2), title)
     axes.bar(ranks, percent, color="C0", label="Each")
     axes.plot(ranks, percent.cumsum(), "o-", color="0.2", markersize=4, label="Cumulative")
     axes.set(xlabel="Component", ylabel="Explained variance (%)")
     step = 1 + len(ranks) // 9
     axes.set_xticks(ranks[::step], fit.names[::step])
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-    return finish(figure, output_file, dpi)
+    return common.finish(figure, output_file, dpi)
 
 
 def plot_selection(
@@ -74,12 +70,12 @@ def plot_selection(
         The figure.
     """
     fit = fit_of(model)
-    indices = chosen(fit, components)
+    indices = common.chosen(fit, components)
     if not model.selection_curves_:
         raise ValueError(
             "Nothing was selected, as the smoothing was fixed. Fit without alpha or fwhm."
         )
-    figure, panels = subplots(len(indices), (3.2, 2.8), title)
+    figure, panels = common.subplots(len(indices), (3.2, 2.8), title)
     for axes, index in zip(panels, indices, strict=True):
         curve, width = model.selection_curves_[index], fit.components.fwhm[index]
         # The curves differ in their fourth digit, so show the excess over the minimum.
@@ -93,11 +89,11 @@ def plot_selection(
         ticks = curve.fwhm[:: 1 + len(curve.fwhm) // 6]
         axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
         axes.minorticks_off()
-        axes.set(title=f"{fit.names[index]}: FWHM {width_text(fit, width)}")
+        axes.set(title=f"{fit.names[index]}: FWHM {common.width_text(fit, width)}")
         axes.set_xlabel(f"FWHM ({fit.geometry.origin.unit or 'mesh units'})")
     name = "GCV" if fit.params.selection == "gcv" and not fit.is_shrunk else "CV error"
     figure.supylabel(f"{name} above minimum (%)", size="medium")
-    return finish(figure, output_file, dpi)
+    return common.finish(figure, output_file, dpi)
 
 
 def plot_reproducibility(
@@ -124,11 +120,11 @@ def plot_reproducibility(
     fit = fit_of(model)
     count, cosines = fit.count, model.reproducibility_
     ranks = 1 + np.arange(len(cosines))
-    figure, (axes,) = subplots(1, (4.5, 3.2), title)
+    figure, (axes,) = common.subplots(1, (4.5, 3.2), title)
     axes.plot(ranks, cosines, "o-", color="0.6", markerfacecolor="white", label="Not kept")
     axes.plot(ranks[:count], cosines[:count], "o-", color="C0", label="Kept")
     axes.axhline(REPLICATES, color="0.3", linestyle=":", linewidth=1, label="Needed")
     axes.set(xlabel="Number of components", ylabel="Agreement between halves", ylim=(0, 1.03))
     axes.set_xticks(ranks[:: 1 + len(ranks) // 14])
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-    return finish(figure, output_file, dpi)
+    return common.finish(figure, output_file, dpi)

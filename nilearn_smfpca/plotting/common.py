@@ -15,8 +15,12 @@ from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.fitting.fit import Fit
 
 if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
+else:  # matplotlib is optional
+    Colormap = Figure = Any
 
+ColoursLike: TypeAlias = "str | Colormap | None"
 ComponentsLike: TypeAlias = int | Sequence[int] | None
 _DPI = 150
 QUICK_PNG = {"compress_level": 2}  # the default takes as long as the drawing

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,10 @@ from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.inputs import CohortLike
-from nilearn_smfpca.inputs.cohort_table import in_order_of, per_subject
 from nilearn_smfpca.inputs.covariates import is_numeric
-from nilearn_smfpca.inputs.ids import as_text
-from nilearn_smfpca.inputs.subjects import ids_in
-from nilearn_smfpca.plotting.common import ComponentsLike, chosen, finish, literal, subplots
-
-if TYPE_CHECKING:
-    from matplotlib.colors import Colormap
-    from matplotlib.figure import Figure
+from nilearn_smfpca.inputs.subjects import as_text, ids_in, in_order_of, per_subject
+from nilearn_smfpca.plotting import common
+from nilearn_smfpca.plotting.common import ColoursLike, ComponentsLike, Figure
 
 _MAX_LABELLED = 20
 _MAX_WHOLE_NUMBER_CLASSES = 5
@@ -33,7 +28,7 @@ def plot_scores(
     X: CohortLike | None = None,
     components: ComponentsLike = None,
     output_file: PathLike | None = None,
-    cmap: str | Colormap | None = None,
+    cmap: ColoursLike = None,
     vmin: float | None = None,
     vmax: float | None = None,
     title: str | None = None,
@@ -62,7 +57,7 @@ def plot_scores(
         The figure.
     """
     fit = fit_of(model)
-    indices = chosen(fit)[:2] if components is None else chosen(fit, components)
+    indices = common.chosen(fit)[:2] if components is None else common.chosen(fit, components)
     if len(indices) > 2:
         raise ValueError(f"Choose one or two components, not {len(indices)}.")
     scores = fit.scores if X is None else np.asarray(model.transform(X))
@@ -71,16 +66,16 @@ def plot_scores(
         values = _covariate(covariate, fit if X is None else X, len(scores))
     x = scores[:, indices[0]] if len(indices) == 2 else np.arange(len(scores), dtype=float)
     y = scores[:, indices[-1]]
-    figure, (axes,) = subplots(1, (4.8, 3.8), title)
+    figure, (axes,) = common.subplots(1, (4.8, 3.8), title)
     axes.set_xlabel(_score_label(fit, indices[0]) if len(indices) == 2 else "Subject")
     axes.set_ylabel(_score_label(fit, indices[-1]))
     if X is None:
         x, y = _label_flagged(axes, fit, x, y)
     if values is None:
         axes.scatter(x, y, s=22)
-        return finish(figure, output_file, dpi)
+        return common.finish(figure, output_file, dpi)
 
-    name, known = literal(values.name or "", 20), values.notna().to_numpy()
+    name, known = common.literal(values.name or "", 20), values.notna().to_numpy()
     if not known.all():
         axes.scatter(x[~known], y[~known], s=22, color="0.75")
     if is_continuous(values):
@@ -94,8 +89,8 @@ def plot_scores(
             dots, ["-"] * len(dots), title=name, loc="outside right center", frameon=False
         )
         for text, label in zip(legend.get_texts(), classes, strict=True):
-            text.set_text(literal(label, 20))  # only now, or a leading _ would hide it
-    return finish(figure, output_file, dpi)
+            text.set_text(common.literal(label, 20))  # only now, or a leading _ would hide it
+    return common.finish(figure, output_file, dpi)
 
 
 def plot_association(
@@ -129,16 +124,16 @@ def plot_association(
         The figure.
     """
     fit = fit_of(model)
-    (index,) = chosen(fit, component)
+    (index,) = common.chosen(fit, component)
     values = _covariate(covariate, fit, len(fit.scores))
     if values[fit.included].nunique() < 2:
         raise ValueError("covariate must take at least two values among the analysed subjects.")
-    figure, (axes,) = subplots(1, (4.2, 3.4), title)
+    figure, (axes,) = common.subplots(1, (4.2, 3.4), title)
     y = fit.scores[:, index]
     x = draw_against(axes, values, np.where(fit.included, y, np.nan))
     _label_flagged(axes, fit, x, y)
-    axes.set(xlabel=literal(values.name or "Covariate", 45), ylabel=_score_label(fit, index))
-    return finish(figure, output_file, dpi)
+    axes.set(xlabel=common.literal(values.name or "Covariate", 45), ylabel=_score_label(fit, index))
+    return common.finish(figure, output_file, dpi)
 
 
 def plot_quality(fit: Fit, quality: pd.DataFrame, indices: list[int]) -> Figure:
@@ -146,7 +141,7 @@ def plot_quality(fit: Fit, quality: pd.DataFrame, indices: list[int]) -> Figure:
     labels = {"mean_fd": "Mean framewise displacement (mm)", "minutes_kept": "Minutes kept"}
     pairs = [(index, name) for index in indices for name in quality]
     n_columns = len(quality.columns) * 2 if len(quality.columns) > 1 else 3
-    figure, panels = subplots(len(pairs), (2.6, 2.2), None, n_columns)
+    figure, panels = common.subplots(len(pairs), (2.6, 2.2), None, n_columns)
     for axes, (index, name) in zip(panels, pairs, strict=True):
         values = _covariate(quality[name], fit, len(fit.scores))
         draw_against(axes, values, np.where(fit.included, fit.scores[:, index], np.nan))
@@ -195,7 +190,7 @@ def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatAr
     # The names stand in a column beside the plot, in the order of height, so none can overlap.
     labelled = sorted(flagged[:_MAX_LABELLED], key=lambda row: shown[1, row])
     for row, height in zip(labelled, (0.5 + np.arange(len(labelled))) / len(labelled), strict=True):
-        text = literal(fit.subjects.index[row])
+        text = common.literal(fit.subjects.index[row])
         if np.any(shown[:, row] != points[:, row]):
             text += " (off scale)"
         ends = (1.02, height), shown[:, row], "axes fraction", "data"
@@ -231,7 +226,9 @@ def draw_against(
     else:
         levels[shown], labels = pd.factorize(values[shown], sort=True)
         x[shown] = levels[shown] + np.random.default_rng(0).uniform(-0.15, 0.15, shown.sum())
-        axes.set_xticks(np.arange(len(labels)), [literal(as_text(each), 12) for each in labels])
+        axes.set_xticks(
+            np.arange(len(labels)), [common.literal(as_text(each), 12) for each in labels]
+        )
 
     colours, names = (
         (np.zeros(len(x), int), []) if classes is None else pd.factorize(classes, sort=True)
@@ -244,11 +241,13 @@ def draw_against(
         elif np.ptp(x[own]):
             ends = np.array([x[own].min(), x[own].max()])
             axes.plot(ends, np.polyval(np.polyfit(x[own], scores[own], 1), ends), color=ink)
-        label = None if classes is None else literal(as_text(names[colour]), 20)
+        label = None if classes is None else common.literal(as_text(names[colour]), 20)
         axes.scatter(x[own], scores[own], s=18, alpha=0.8, color=f"C{colour}", label=label)
     if classes is not None:
         style = {"frameon": False, "fontsize": 8, "title_fontsize": 8, "handletextpad": 0}
-        axes.legend(title=literal(classes.name, 20), loc=(1, 0.4), **style)  # beside the points
+        axes.legend(
+            title=common.literal(classes.name, 20), loc=(1, 0.4), **style
+        )  # beside the points
     if people is not None:
         visits = pd.DataFrame({"x": x, "y": scores, "person": people})[shown].sort_values("x")
         for _, own in visits.groupby("person"):

@@ -85,11 +85,8 @@ def _visible(
     u, v = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     area = u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]
     counts = np.maximum(spans, 0).prod(axis=1) * (area != 0)
-    nearest, seen, weights = (
-        np.full(size**2, np.inf),
-        np.zeros(size**2, int),
-        np.zeros((size**2, 3)),
-    )
+    nearest, seen = np.full(size**2, np.inf), np.zeros(size**2, int)
+    weights = np.zeros((size**2, 3))
     for some in np.array_split(np.arange(len(faces)), 1 + counts.sum() // _PIXELS_AT_ONCE):
         face = np.repeat(some, counts[some])
         rank = np.arange(len(face)) - np.repeat(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from nilearn.surface import SurfaceImage
@@ -12,21 +12,16 @@ from nilearn.surface import SurfaceImage
 from nilearn_smfpca._checks import check_choice, check_positive
 from nilearn_smfpca._typing import FloatArray, PathLike
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
+from nilearn_smfpca.connectivity.mapper import RSFCMapper
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
 from nilearn_smfpca.inputs.images import MapLike, on_geometry, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
-from nilearn_smfpca.plotting.common import ComponentsLike, chosen, pyplot, width_text
-from nilearn_smfpca.plotting.panels import Row, draw_rows, natural, symmetric
-from nilearn_smfpca.plotting.views import display_parts
-
-if TYPE_CHECKING:
-    from matplotlib.colors import Colormap
-    from matplotlib.figure import Figure
-
-    from nilearn_smfpca.connectivity import RSFCMapper
+from nilearn_smfpca.plotting import common
+from nilearn_smfpca.plotting.common import ColoursLike, ComponentsLike, Figure
+from nilearn_smfpca.plotting.panels import Row, display_parts, draw_rows, natural, symmetric
 
 _SEED_COLOUR = "#00d000"
 
@@ -42,7 +37,7 @@ def plot_components(
     scale: str = "norm",
     unit: str | None = None,
     bootstrap: BootstrapResult | None = None,
-    cmap: str | Colormap | None = None,
+    cmap: ColoursLike = None,
     vmin: float | None = None,
     vmax: float | None = None,
     threshold: float | str | None = None,
@@ -96,7 +91,10 @@ def plot_components(
     >>> figure = plotting.plot_components(SMFPCA(mesh=data.mesh).fit(data.X))
     """
     fit = fit_of(model)
-    rows = [_component_row(fit, index, scale, unit, bootstrap) for index in chosen(fit, components)]
+    rows = [
+        _component_row(fit, index, scale, unit, bootstrap)
+        for index in common.chosen(fit, components)
+    ]
     colours: dict[str, Any] = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "threshold": threshold}
     surfaces = surf_mesh, bg_map, views
     return draw_rows(
@@ -124,7 +122,7 @@ def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: 
         The figure.
     """
     fit = fit_of(model)
-    (index,) = chosen(fit, component)
+    (index,) = common.chosen(fit, component)
     check_positive(n_sd, "n_sd")
     step = n_sd * fit.score_sd[index] * fit.components.functions[index]
     maps = spread(fit.components.offsets[0] + np.outer([-1, 0, 1], step), fit.used, np.nan)
@@ -169,7 +167,7 @@ def plot_bootstrap(
         The figure.
     """
     fit = fit_of(model)
-    indices, rows = chosen(fit, components), []
+    indices, rows = common.chosen(fit, components), []
     check_positive(threshold, "threshold", allow_zero=True)
     for index in indices:
         row = _component_row(fit, index, scale, unit, result)
@@ -255,7 +253,7 @@ def view_component(
     hemi: str | None = None,
     surf_mesh: MeshLike | None = None,
     bg_map: MapLike | None = None,
-    cmap: str | Colormap | None = None,
+    cmap: ColoursLike = None,
     vmin: float | None = None,
     vmax: float | None = None,
     threshold: float | str | None = None,
@@ -279,11 +277,11 @@ def view_component(
     view : SurfaceView
         nilearn's view. It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
     """
-    pyplot()
+    common.pyplot()
     from nilearn.plotting import view_surf
 
     fit = fit_of(model)
-    (index,) = chosen(fit, component)
+    (index,) = common.chosen(fit, component)
     geometry, row = fit.geometry, _component_row(fit, index)
     hemi = hemi or next(iter(geometry.parts))
     check_choice(hemi, "hemi", tuple(geometry.parts))
@@ -319,11 +317,8 @@ def _component_row(
     if bootstrap is not None:
         check_bootstrap(bootstrap, fit)
         outline = spread(bootstrap.significant[index], fit.preprocessor.features)
-    width = (
-        f"FWHM {width_text(fit, fit.components.fwhm[index])}"
-        if fit.components.alphas[index]
-        else "no smoothing"
-    )
+    fwhm = fit.components.fwhm[index]
+    width = f"FWHM {common.width_text(fit, fwhm)}" if fwhm else "no smoothing"
     if index in fit.components.penalty_weights:
         width = f"adaptive from {width}"
     title = f"{fit.names[index]}: {fit.components.ratios[index]:.1%} of variance, {width}"

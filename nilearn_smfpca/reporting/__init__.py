@@ -1,1 +1,102 @@
-"""The HTML reports. Each is a list of sections, which ``page`` lays out."""
+"""The two HTML reports. Each is a list of sections, which ``page`` lays out."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nilearn.reporting import HTMLReport
+
+from nilearn_smfpca._checks import counted, joined
+from nilearn_smfpca.analysis.identity import scores_by_row, with_visits
+from nilearn_smfpca.inputs.cohort_table import data_columns
+from nilearn_smfpca.inputs.subjects import ids_in
+from nilearn_smfpca.plotting.common import pyplot
+from nilearn_smfpca.reporting.associations import tests_section
+from nilearn_smfpca.reporting.components import maps_section, noise_section, replication_section
+from nilearn_smfpca.reporting.decomposition import smoothing_section, subjects_section
+from nilearn_smfpca.reporting.page import Section, render
+from nilearn_smfpca.reporting.study import Study
+
+_SECTIONS = (smoothing_section, subjects_section, maps_section, noise_section, replication_section)
+
+
+def report_of_fit(study: Study, title: str | None = None) -> HTMLReport:
+    """Report on a fit and its analyses."""
+    pyplot()
+    fit, sections = study.fit, [build(study) for build in _SECTIONS]
+    if study.associations is not None:
+        table, scores = study.cohort, fit.scores
+        if table is not None:
+            if ids_in(fit.subjects) is not None and table.index.equals(fit.subjects.index):
+                table = table.drop(columns=data_columns(table))  # whose scores are known
+            table = with_visits(fit, table)
+            scores, is_excluded, _ = scores_by_row(study.model, table)
+            scores = np.where(is_excluded[:, None], np.nan, scores)
+        sections.append(tests_section(study.associations, study.doubtful, scores, table))
+    settings = {name: _brief(value) for name, value in vars(fit.params).items()}
+    return render(title or "SM-FPCA report", sections, settings)
+
+
+def report_of_new_cohort(study: Study, subjects: pd.DataFrame, ratios: Any) -> HTMLReport:
+    """Set another cohort, with its ``subjects`` and explained variance, beside the model's own."""
+    fit, flagged = study.fit, subjects.query("flagged")
+    scores, before = subjects.iloc[:, : fit.count], fit.components.ratios
+    opening = (
+        f"{len(scores.dropna())} maps were scored with {counted(fit.count, 'component')} of Smooth "
+        f"Manifold Functional PCA (Lila et al., 2016) that had been fitted on {fit.included.sum()}."
+    )
+    verb = "were" if len(flagged) > 1 else "was"
+    cohort = Section(summary=[f"{opening} {len(flagged) or 'None'} of them {verb} flagged."])
+    cohort.cautions, cohort.methods = (
+        list(map(str, study.warnings or ())),
+        [study.methods or "", opening],
+    )
+    if removed := joined(fit.adjusted_for):
+        cohort.methods.append(
+            f"The effects of {removed} were removed as the model had learnt them."
+        )
+    if levels := joined(fit.adapted):
+        cohort.methods.append(f"Those of {levels} were estimated from that level's own subjects.")
+    if len(flagged):
+        cohort.title = "Flagged subjects"
+        cohort.text = [
+            "They are tested like the others. To leave them out, take them from the table."
+        ]
+        cohort.table = [{"Subject": name, "Reason": why} for name, why in flagged.reason.items()]
+    components = Section("Do the components hold here?")
+    components.text.append(
+        "Components fit their own subjects best, so expect them to explain somewhat less in any "
+        "other cohort."
+    )
+    if ratios is not None:
+        components.summary.append(
+            f"The components explain {ratios.sum():.1%} of the variance here, and "
+            f"{before.sum():.1%} in the training cohort."
+        )
+    shifts = (scores.mean() / fit.score_sd).round(2) + 0.0  # which turns -0 into 0
+    components.table = [
+        {
+            "Component": name,
+            "Variance here": "" if ratios is None else f"{ratios[index]:.1%}",
+            "In training": f"{before[index]:.1%}",
+            "Mean score, in training SDs": f"{shifts.iloc[index]:+.2f}",
+        }
+        for index, name in enumerate(fit.names)
+    ]
+    sections = [cohort, components]
+    if study.associations is not None:
+        sections.append(tests_section(study.associations, [], scores.to_numpy(), study.cohort))
+    return render("SM-FPCA applied to another cohort", sections, {})
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key}: {_brief(each)}" for key, each in value.items())
+    if isinstance(value, np.ndarray) and value.size > 20:
+        return f"array of shape {value.shape}"
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(_brief, value))}]" if len(value) <= 20 else f"{len(value)} values"
+    if hasattr(value, "n_vertices"):
+        return f"{type(value).__name__} of {value.n_vertices} vertices"
+    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import component_name, joined
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.analysis.associations import factors_of
-from nilearn_smfpca.analysis.noise import SIGNIFICANT
-from nilearn_smfpca.inputs.covariates import columns_of
-from nilearn_smfpca.inputs.ids import people_of
-from nilearn_smfpca.plotting.common import literal, subplots
+from nilearn_smfpca.analysis.associations import SIGNIFICANT, factors_of
+from nilearn_smfpca.formats.tables import columns_of
+from nilearn_smfpca.inputs.subjects import people_of
+from nilearn_smfpca.plotting.common import Figure, literal, subplots
 from nilearn_smfpca.plotting.scores import draw_against, is_continuous
 from nilearn_smfpca.reporting.page import Section
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_PANELS, _MOST_INTERVALS = 12, 40
 

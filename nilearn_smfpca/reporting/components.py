@@ -53,15 +53,15 @@ def maps_section(study: Study) -> Section:
 
 def noise_section(study: Study) -> Section:
     """Say whether the scores repeat within a person, and whether they follow head motion."""
-    fit, noise = study.fit, study.noise
-    section = Section("People, or noise of the scan?", cautions=list(noise.cautions(fit.names)))
-    if noise.halves is None:
+    fit = study.fit
+    section = Section("People, or noise of the scan?", cautions=list(study.noise_cautions()))
+    if study.reliability is None:
         section.text.append(
             "Whether the scores repeat between the halves of a scan was not checked. Seed maps "
             "need that check, because their noise has the shape of networks and replicates like a "
             "finding."
         )
-    pairs = {"the halves of each scan": noise.halves, "the first two visits": noise.visits}
+    pairs = {"the halves of each scan": study.reliability, "the first two visits": study.visits}
     if compared := [name for name, table in pairs.items() if table is not None]:
         section.table = [_reliability(study, index) for index in range(fit.count)]
         section.notes.append(
@@ -74,8 +74,8 @@ def noise_section(study: Study) -> Section:
             f"{' and between '.join(compared)}, with each subject scored by components fitted "
             "without it."
         )
-    if noise.quality is not None:
-        figure = plot_quality(fit, noise.quality, list(range(min(fit.count, MOST_DRAWN))))
+    if not study.quality.empty:
+        figure = plot_quality(fit, study.quality, list(range(min(fit.count, MOST_DRAWN))))
         section.add_figure("Scores against head motion and minutes kept", figure)
     return section
 
@@ -137,14 +137,14 @@ def _component(study: Study, index: int) -> Section:
 
 
 def _reliability(study: Study, index: int) -> dict[str, str]:
-    noise, row = study.noise, {"Component": study.fit.names[index]}
-    for heading, table in (("Between halves", noise.halves), ("Between visits", noise.visits)):
+    row = {"Component": study.fit.names[index]}
+    for heading, table in (("Between halves", study.reliability), ("Between visits", study.visits)):
         if table is not None:
             own = table.iloc[index]
             row[heading] = f"{own.icc:.2f} ({own.ci_low:.2f} to {own.ci_high:.2f})"
-    if noise.halves is not None:
-        row["Whole scan"] = f"{max(noise.halves.icc_of_mean.iloc[index], 0):.2f}"
-        row[""] = "mostly noise" if index in noise.noisy else ""
+    if study.reliability is not None:
+        row["Whole scan"] = f"{max(study.reliability.icc_of_mean.iloc[index], 0):.2f}"
+        row[""] = "mostly noise" if index in study.noisy else ""
     return row
 
 
@@ -154,7 +154,7 @@ def _verdict(study: Study) -> str:
     checks = {
         "agreement between halves of the cohort": fit.components.reproducibility,
         "stability under resampling": study.bootstrap,
-        "reliability between halves of a scan": study.noise.halves,
+        "reliability between halves of a scan": study.reliability,
     }
     made = [name for name, result in checks.items() if result is not None]
     total = f"{fit.components.ratios.sum():.1%} of the variance"

@@ -29,7 +29,7 @@ _ASSUMED = (
 
 
 def subjects_section(study: Study) -> Section:
-    """Say who was analysed and who was not, and how their maps were prepared."""
+    """Say who was analysed and who was not."""
     fit, section = study.fit, Section("Subjects")
     flagged, count = fit.subjects.query("rule != ''"), int(fit.included.sum())
     text = f"{count} subjects were analysed"
@@ -51,7 +51,7 @@ def subjects_section(study: Study) -> Section:
     if fit.preprocessor.kind == "volumes" or study.from_volumes:
         section.cautions.append(PROJECTED)
     if fit.absent:
-        section.text.append(f"Left out for lack of a file: {', '.join(fit.absent)}.")
+        section.notes.append(f"Left out for lack of a file: {', '.join(fit.absent)}.")
     if fit.noise is None:
         section.text.append("The model was saved before subjects were checked, so none is flagged.")
     elif flagged.empty and len(fit.subjects) < LEAST_SUBJECTS:
@@ -62,14 +62,14 @@ def subjects_section(study: Study) -> Section:
         fate = "left out" if row.excluded else "included"
         section.table.append({"Subject": row.Index, "Reason": row.reason, "Fit": fate})
     section.add_figure("Scores", plot_scores(study.model, study.covariate))
-    section.methods = [study.methods or "", *_preparation(fit, study.mesh_name)]
     return section
 
 
 def smoothing_section(study: Study) -> Section:
-    """Give each component's FWHM, and describe the decomposition."""
+    """Give each component's FWHM, and describe how the maps were prepared and decomposed."""
     fit, found = study.fit, study.fit.components
-    section = Section("Smoothing", methods=list(_decomposition(fit)))
+    methods = [study.methods or "", *_preparation(fit, study.mesh_name), *_decomposition(fit)]
+    section = Section("Smoothing", methods=methods)
     for name, width, alpha in zip(fit.names, found.fwhm, found.alphas, strict=True):
         row = {"Component": name, "Width (FWHM)": width_text(fit, width), "λ": f"{alpha:.3g}"}
         section.table.append(row)
@@ -135,14 +135,12 @@ def _decomposition(fit: Fit) -> Iterator[str]:
         "uses only the values that were observed."
     )
     if found.reproducibility is not None:
+        outcome = (
+            "" if found.reproducibility.max() >= REPLICATES else "; none did, and one was kept"
+        )
         yield (
             "The number of components was the largest whose span replicated between random halves "
-            f"of the subjects (mean smallest principal cosine of at least {REPLICATES})"
-            + (
-                "."
-                if found.reproducibility.max() >= REPLICATES
-                else "; none did, and one was kept."
-            )
+            f"of the subjects (mean smallest principal cosine of at least {REPLICATES}){outcome}."
         )
     folds = f"{found.n_folds}-fold " if found.n_folds else ""
     choice = f"chosen for each component by {folds}cross-validation over subjects"

@@ -8,17 +8,14 @@ from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from platform import python_version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 from nilearn.reporting import HTMLReport
 
 from nilearn_smfpca._checks import joined
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.plotting.common import QUICK_PNG, pyplot
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from nilearn_smfpca.plotting.common import QUICK_PNG, Figure, pyplot
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>{{ title }}</title>

@@ -1,17 +1,27 @@
 """A model with the results of its analyses, and the doubts that those raise."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nilearn_smfpca._checks import joined
+from nilearn_smfpca._checks import collected, joined, warn
+from nilearn_smfpca.analysis.associations import SIGNIFICANT, associate_scores
 from nilearn_smfpca.analysis.bootstrap import STABLE, BootstrapResult, check_bootstrap
-from nilearn_smfpca.analysis.noise import Noise
+from nilearn_smfpca.analysis.reliability import RELIABLE, between_visits
 from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
+from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.formats.tables import find_heading
+from nilearn_smfpca.inputs.cohort_table import data_columns
+from nilearn_smfpca.inputs.covariates import is_numeric
+
+QUALITY = {"mean_fd": "head motion", "minutes_kept": "the minutes kept"}
 
 
 @dataclass(frozen=True)
@@ -28,9 +38,9 @@ class Study:
     unit: str | None = None
     methods: str | None = None  # how the maps were made
     # Only the command knows these.
+    warnings: list[Warning] | None = None  # in the place of the fit's own
     mesh_name: str = ""
     from_volumes: bool = False  # whether seed maps were made from volumes
-    warnings: list[Warning] | None = None  # in the place of the fit's own
 
     def __post_init__(self) -> None:
         if self.bootstrap is not None:
@@ -54,9 +64,53 @@ class Study:
         return fit_of(self.model)
 
     @cached_property
-    def noise(self) -> Noise:
-        """The reliability, with the further checks that the cohort allows."""
-        return Noise.of(self.model, self.cohort, self.reliability)
+    def visits(self) -> pd.DataFrame | None:
+        """The reliability between each person's first two sessions, if the cohort has maps."""
+        with optional("Agreement between visits"):
+            return between_visits(self.model, self.cohort) if data_columns(self.cohort) else None
+        return None
+
+    @cached_property
+    def quality(self) -> pd.DataFrame:
+        """The measures of the scans' quality that vary, and that were not adjusted for."""
+        table = pd.DataFrame() if self.cohort is None else self.cohort
+        names = [n for n in QUALITY if n in table and not find_heading(n, self.fit.adjusted_for)]
+        return table[[n for n in names if is_numeric(table[n]) and table[n].nunique() > 2]].astype(
+            float
+        )
+
+    @cached_property
+    def follows(self) -> dict[int, str]:
+        """Name the measures of quality that each component's scores depend on."""
+        if self.cohort is not None and not self.quality.empty:
+            table = self.cohort.drop(columns=data_columns(self.cohort)).assign(**self.quality)
+            with optional("Head motion"), collected():  # nobody asked for this test's warnings
+                effects = associate_scores(self.model, table, list(self.quality))
+                found = effects[effects.p_corrected < SIGNIFICANT]
+                return dict(found.variable.map(QUALITY).groupby(found.component).agg(joined))
+        return {}
+
+    @property
+    def noisy(self) -> list[int]:
+        """The components that are mostly noise of the scan."""
+        table = self.reliability
+        return [] if table is None else list(table.component[table.icc_of_mean < RELIABLE])
+
+    def noise_cautions(self) -> Iterator[str]:
+        """Say which components may not be about the people."""
+        for index, name in enumerate(self.fit.names):
+            if self.reliability is not None and index in self.noisy:
+                shown = np.clip(self.reliability.icc_of_mean.iloc[index], 0, RELIABLE - 0.01)
+                yield (
+                    f"{name} is mostly noise of the scan: its whole-scan reliability is "
+                    f"{shown:.2f}, and {RELIABLE} is needed. "
+                    "Do not read it as a difference between people. Longer scans would help."
+                )
+            if causes := self.follows.get(index):
+                yield (
+                    f"{name} follows {causes}, so it may reflect the quality of the scans. "
+                    "Censor more strictly, or hold that fixed in the tests."
+                )
 
     def doubts(self, index: int) -> list[str]:
         """List the reasons not to trust a component."""
@@ -68,15 +122,24 @@ class Study:
                 doubts.append("it replicates only together with later ones")
         if self.bootstrap is not None and self.bootstrap.stability[index] < STABLE:
             doubts.append("it mixes with other components from sample to sample")
-        if index in self.noise.noisy:
+        if index in self.noisy:
             doubts.append("it is mostly noise of the scan")
-        elif (halves := self.noise.halves) is not None and halves.ci_low.iloc[index] <= 0:
+        elif (halves := self.reliability) is not None and halves.ci_low.iloc[index] <= 0:
             doubts.append("its reliability cannot be told from none with so few subjects")
-        if causes := self.noise.follows(index):
-            doubts.append(f"it follows {joined(causes)}")
+        if causes := self.follows.get(index):
+            doubts.append(f"it follows {causes}")
         return doubts
 
     @property
     def doubtful(self) -> list[int]:
         """The components that there is a reason not to trust."""
         return [index for index in range(self.fit.count) if self.doubts(index)]
+
+
+@contextmanager
+def optional(check: str) -> Iterator[None]:
+    """Turn the failure of a check into a warning, so that it does not stop the study."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        warn(f"{check} was not checked: {error}", InferenceWarning)

@@ -9,9 +9,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
@@ -21,13 +21,8 @@ R = TypeVar("R")
 
 _MAX_DEFAULT_THREADS = 8
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")  # joblib sets both in its workers
-_local = threading.local()
-
-
-class _Team(NamedTuple):
-    pool: ThreadPoolExecutor
-    size: int
-    is_member: bool  # whether the present thread is one of the pool's
+_local, _blas_lock = threading.local(), threading.Lock()
+_blas_limits: list[Any] = []  # each restores what the one before it set
 
 
 @cache
@@ -35,26 +30,16 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SerialBlas:
-    """BLAS's limit is global, so only the last of several concurrent fits lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(_blas().limit(limits=1))
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.close()
-
-
-_SERIAL_BLAS = _SerialBlas()
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. Its limit is global, so only the last of several fits lifts it."""
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
 
 
 def count_threads(n_jobs: int | None) -> int:
@@ -73,11 +58,11 @@ def threads(count: int) -> Iterator[None]:
     """Give :func:`parallel_map` this many threads."""
 
     def enlist() -> None:
-        _local.team = _Team(pool, count, is_member=True)
+        _local.team = pool, count, True  # this thread is one of the pool's
 
-    with _SERIAL_BLAS, ThreadPoolExecutor(count, initializer=enlist) as pool:
+    with _serial_blas(), ThreadPoolExecutor(count, initializer=enlist) as pool:
         outer = getattr(_local, "team", None)
-        _local.team = _Team(pool, count, is_member=False) if count > 1 else None
+        _local.team = (pool, count, False) if count > 1 else None
         try:
             yield
         finally:
@@ -89,12 +74,13 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     items, team = list(items), getattr(_local, "team", None)
     if team is None or len(items) < 2:
         return [function(item) for item in items]
+    pool, size, is_member = team
     futures: list[Future[R]] = [Future() for _ in items]
     tasks = deque(zip(futures, (partial(function, item) for item in items), strict=True))
     try:
-        for _ in range(min(team.size, len(items)) - team.is_member):
-            team.pool.submit(_work_off, tasks)
-        if team.is_member:  # if it only waited, every thread might end up waiting
+        for _ in range(min(size, len(items)) - is_member):
+            pool.submit(_work_off, tasks)
+        if is_member:  # if it only waited, every thread might end up waiting
             _work_off(tasks)
         return [future.result() for future in futures]
     finally:

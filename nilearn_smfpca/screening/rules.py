@@ -140,11 +140,7 @@ def _defects(found: Profiles, typical: MedianMap, places: Places) -> list[_Findi
         (has_patch, "zeros", found.zeros),
         (is_fill | (stands_out & is_isolated), "spike", found.peak_value),
         (fills_wall, "wall", found.in_wall),
-        (
-            is_unlike & has_pattern,
-            "pattern",
-            found.likeness,
-        ),
+        (is_unlike & has_pattern, "pattern", found.likeness),
     ]
 
 
@@ -169,12 +165,8 @@ def _unusual(
     blocks = np.array_split(sound, 1 + len(sound) * len(live) // 2**18)
     along = np.vstack([deviations(block) @ directions.T for block in blocks if block.size])
     # The direction is the subject's own, so this is Hotelling's test, taken in three dimensions.
-    limit = (
-        3
-        * special.fdtri(3, n_sound - 4, 1 - _FALSE_ALARMS / n_sound)
-        * (n_sound - 2)
-        / (n_sound - 4)
-    )
+    quantile = special.fdtri(3, n_sound - 4, 1 - _FALSE_ALARMS / n_sound)
+    limit = 3 * quantile * (n_sound - 2) / (n_sound - 4)
     lengths = found.distance[sound]
     for index, positions in zip(candidates.tolist(), along.T, strict=True):
         cosines = positions * found.distance[index] / np.where(lengths > 0, lengths, np.inf)

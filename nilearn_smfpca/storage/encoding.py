@@ -21,7 +21,7 @@ from sklearn.frozen import FrozenEstimator
 from nilearn_smfpca._typing import AnyArray
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.core.components import Components
-from nilearn_smfpca.core.imputation import ResidualModel
+from nilearn_smfpca.core.residuals import ResidualModel
 from nilearn_smfpca.exceptions import InferenceWarning, InputWarning, OutlierWarning, SMFPCAWarning
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fitting.adjustment import Adjustment
@@ -155,12 +155,8 @@ def write_archive(
         _check_target(folder, overwrite)
         (draft := draft / folder.name).mkdir()
         np.savez_compressed(draft / _ARRAYS, **arrays)
-        header = {
-            "format": FORMAT,
-            "format_version": VERSION,
-            "written_by": __version__,
-            "arrays_sha256": _digest(draft / _ARRAYS),
-        }
+        header = {"format": FORMAT, "format_version": VERSION, "written_by": __version__}
+        header["arrays_sha256"] = _digest(draft / _ARRAYS)
         write_json(draft / _DESCRIPTION, header | description)
 
 

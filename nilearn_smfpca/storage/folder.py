@@ -16,9 +16,8 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._version import __version__
-from nilearn_smfpca.connectivity.bids import Wanted
 from nilearn_smfpca.connectivity.confounds import STRATEGIES
-from nilearn_smfpca.connectivity.fmriprep import Found, find_runs, wanted_entities
+from nilearn_smfpca.connectivity.fmriprep import Found, Wanted, find_runs, wanted_entities
 from nilearn_smfpca.connectivity.mapper import RSFCMapper, measure
 from nilearn_smfpca.connectivity.runs import Run
 from nilearn_smfpca.connectivity.subject import code_version, input_stamps
@@ -119,19 +118,13 @@ class Recipe:
 
     def mapper(self, detrend: bool) -> RSFCMapper:
         """Make the mapper, not yet fitted."""
-        return RSFCMapper(
-            self._seed(),
-            atlas=one_or_pair(self.atlas, "atlas"),
-            labels=self.labels[0] if self.labels else None,
-            mask=one_or_pair(self.mask, "mask"),
-            mesh=one_or_pair(self.mesh, "mesh"),
-            hemi=self.hemi,
-            radius=self.radius,
-            detrend=detrend,
-            high_pass=self.high_pass,
-            low_pass=self.low_pass,
-            t_r=self.t_r,
-        )
+        files = {
+            name: one_or_pair(getattr(self, name), name)
+            for name in ("atlas", "labels", "mask", "mesh")
+        }
+        names = ("hemi", "radius", "high_pass", "low_pass", "t_r")
+        settings = {name: getattr(self, name) for name in names}
+        return RSFCMapper(self._seed(), detrend=detrend, **files, **settings)
 
     def _seed(self) -> Any:
         if all(map(os.path.isfile, self.seed)):
@@ -215,11 +208,8 @@ class MapsFolder:
 
     def records(self) -> dict[str, dict[str, Any]]:
         """Return the sidecars of all finished maps."""
-        sidecars = [
-            path
-            for depth in ("sub-*", "sub-*/ses-*")
-            for path in visible(self.path, f"{depth}/func/*{_SUFFIX}.json")
-        ]
+        patterns = [f"{depth}/func/*{_SUFFIX}.json" for depth in ("sub-*", "sub-*/ses-*")]
+        sidecars = [path for pattern in patterns for path in visible(self.path, pattern)]
         names = sorted({path.name.partition("_task-")[0] for path in sidecars})
         return {name: record for name in names if (record := self.record(name)) is not None}
 
@@ -254,10 +244,8 @@ class MapsFolder:
 
     def add(self, found: Found, mapper: RSFCMapper, sources: list[str], notes: list[Any]) -> None:
         """Make one map. ``notes`` is the list that gathers the warnings meanwhile."""
-        record: dict[str, Any] = {
-            "settings": asdict(self.recipe),
-            "inputs": self._fingerprint(found),
-        }
+        record: dict[str, Any] = {"settings": asdict(self.recipe)}
+        record["inputs"] = self._fingerprint(found)
         with drafted(self.path, found.name) as draft:
             subject = pd.DataFrame({"runs": [found.runs]}, [found.name])
             img, halves, outcome = measure(mapper, subject, self.recipe.halves)
@@ -269,15 +257,14 @@ class MapsFolder:
                 path = files[0].with_name(f"{stem}.func.gii")
                 files += save_surface_image(halves, path, names=["first half", "second half"])
             record |= {name: value for name, value in amounts.items() if np.isfinite(value)}
+            sessions = {entities_of(Path(each)).get("ses", "") for each in sources} - {""}
             record |= {
                 "why_no_halves": outcome.why_no_halves,
                 "Sources": sources,
                 "version": __version__,
                 "files": {path.name: _described(path) for path in files},
                 "denoised": sum(run.denoised for run in found.runs) / len(found.runs),
-                "sessions": sorted(
-                    {entities_of(Path(each)).get("ses", "") for each in sources} - {""}
-                ),
+                "sessions": sorted(sessions),
                 "runs_left_out": found.left_out,
                 "warnings": [str(each.message) for each in notes],
             }
@@ -299,11 +286,7 @@ class MapsFolder:
 
     def _fingerprint(self, found: Found) -> str:
         """Digest the code's version, and every input's."""
-        stamps = [
-            code_version(),
-            input_stamps(found.runs),
-            list(map(file_stamp, self.recipe.files)),
-        ]
+        stamps = [code_version(), input_stamps(found.runs), [*map(file_stamp, self.recipe.files)]]
         digest = hashlib.sha256(repr([stamps, found.left_out]).encode())
         for run in found.runs:
             for values in (run.t_r, run.confounds, run.sample_mask):

@@ -21,7 +21,7 @@ from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading
 from nilearn_smfpca.formats.text import read_json, write_json, write_tsv
 from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, by_id, read_rows
 from nilearn_smfpca.inputs.column_types import typed
-from nilearn_smfpca.inputs.ids import (
+from nilearn_smfpca.inputs.subjects import (
     SESSION_COLUMN,
     VISIT,
     canonical,

@@ -8,15 +8,14 @@ import pandas as pd
 from scipy import sparse
 
 from nilearn_smfpca.core.components import Components
-from nilearn_smfpca.core.imputation import ResidualModel
+from nilearn_smfpca.core.residuals import ResidualModel
 from nilearn_smfpca.exceptions import OutlierWarning, SMFPCAWarning
 from nilearn_smfpca.fitting.adjustment import Adjustment
 from nilearn_smfpca.fitting.masker import MaskerSettings
 from nilearn_smfpca.fitting.preprocessing import Preprocessor
 from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.covariates import Coding
-from nilearn_smfpca.inputs.ids import numbers_rows
-from nilearn_smfpca.inputs.subjects import identified
+from nilearn_smfpca.inputs.subjects import identified, numbers_rows
 
 _OUTLIERS = "subjects look odd"  # formats 2 and 3 stored a warning's text, and not its class
 

@@ -246,7 +246,7 @@ def test_a_search_on_few_points_equals_that_on_the_mesh(rng, monkeypatch):
     clear_cache()
     condensed = SMFPCA(2, mesh=mesh, outliers="ignore").fit(X)
     assert cache_info().factorizations <= 4  # one for the search, then the mean and two components
-    monkeypatch.setattr("nilearn_smfpca.fem.condensed._MOST_PIECES", 0)
+    monkeypatch.setattr("nilearn_smfpca.fem.shortcuts._MOST_PIECES", 0)
     plain = SMFPCA(2, mesh=mesh, outliers="ignore").fit(X)
     assert cache_info().factorizations > 6
     assert_allclose(condensed.components_, plain.components_, atol=1e-6)

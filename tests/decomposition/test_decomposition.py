@@ -212,7 +212,7 @@ def test_the_simulated_cohort_is_recovered():
 @pytest.mark.filterwarnings("ignore:.*at the edge of alphas")
 @pytest.mark.parametrize("large", [0, 10**9])
 def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, options, large):
-    monkeypatch.setattr("nilearn_smfpca.core.solving.grams._LARGE", large)
+    monkeypatch.setattr("nilearn_smfpca.core.solving.gram_trials._LARGE", large)
     small.X[:, :3] = 0
     exact = SMFPCA(5, mesh=small.mesh, **options).fit(small.X)
     monkeypatch.setattr("nilearn_smfpca.core.solving.solver.grams_pay", lambda *counts: False)
@@ -225,7 +225,7 @@ def test_trials_by_gram_matrices_and_by_iteration_agree(small, monkeypatch, opti
 
 @pytest.mark.parametrize("size", [1e2, 1e4])
 def test_a_dominant_component_does_not_drown_the_later_searches(small, rng, monkeypatch, size):
-    monkeypatch.setattr("nilearn_smfpca.core.solving.grams._LARGE", 0)
+    monkeypatch.setattr("nilearn_smfpca.core.solving.gram_trials._LARGE", 0)
     X = small.X + size * small.X.std() * rng.normal(size=(len(small.X), 1))
     model = SMFPCA(3, mesh=small.mesh, outliers="ignore").fit(X)
     monkeypatch.setattr("nilearn_smfpca.core.solving.solver.grams_pay", lambda *counts: False)
@@ -237,7 +237,7 @@ def test_a_dominant_component_does_not_drown_the_later_searches(small, rng, monk
 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
 def test_single_precision_does_not_limit_the_unit_of_the_maps(small, monkeypatch, unit):
-    monkeypatch.setattr("nilearn_smfpca.core.solving.grams._LARGE", 0)
+    monkeypatch.setattr("nilearn_smfpca.core.solving.gram_trials._LARGE", 0)
     holed = np.where(small.mesh[0][:, 0] > np.quantile(small.mesh[0][:, 0], 0.9), np.nan, small.X)
     plain, scaled = (SMFPCA("auto", mesh=small.mesh).fit(each * small.X) for each in (1, unit))
     assert_array_equal(scaled.alpha_, plain.alpha_)

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
-from nilearn_smfpca.fem import nearby
-from nilearn_smfpca.fem.condensed import condense
+from nilearn_smfpca.fem import shortcuts
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.shortcuts import condense
 from nilearn_smfpca.fem.smoother import Regression
 from nilearn_smfpca.fem.surface import Surface
 from tests import dense
@@ -22,7 +22,7 @@ def on_every_vertex(weights):
 
 def test_other_weights_of_the_points(rng):
     weights, loads = rng.random((3, N)) * (rng.random((3, N)) < 0.5), rng.normal(size=(3, N))
-    found = nearby.for_point_weights(on_every_vertex(weights.mean(0)), 5.0, weights, loads)
+    found = shortcuts.for_point_weights(on_every_vertex(weights.mean(0)), 5.0, weights, loads)
     for function, own, load in zip(found, weights, loads, strict=True):
         expected = np.linalg.solve(np.diag(own) + 5 * dense.penalty(*SHEET), load)
         assert_allclose(function, expected, atol=1e-3 * np.abs(expected).max())
@@ -33,7 +33,7 @@ def test_other_weights_of_the_penalty(rng, share_seen):
     seen = 1.0 * (rng.random(N) < share_seen)
     weights = np.exp(2 * rng.normal(size=N) + 0.5 * rng.normal(size=(3, N)))
     loads, regression = rng.normal(size=(3, N)) * seen, on_every_vertex(seen)
-    found = nearby.for_penalty_weights(regression, 5.0, weights, loads)
+    found = shortcuts.for_penalty_weights(regression, 5.0, weights, loads)
     for function, moment, own, load in zip(*found, weights, loads, strict=True):
         expected = np.linalg.solve(np.diag(seen) + 5 * dense.penalty(*SHEET, own), load)
         assert_allclose(function, expected, atol=1e-4 * np.abs(expected).max())
@@ -44,7 +44,7 @@ def test_other_weights_of_the_penalty(rng, share_seen):
 
 def test_penalties_that_lie_far_apart_are_left_to_their_own_factorisations(rng):
     weights, loads = np.exp(8 * rng.normal(size=(3, N))).clip(1e-4, 1e3), rng.normal(size=(3, N))
-    assert nearby.for_penalty_weights(on_every_vertex(np.ones(N)), 5.0, weights, loads) is None
+    assert shortcuts.for_penalty_weights(on_every_vertex(np.ones(N)), 5.0, weights, loads) is None
 
 
 @pytest.mark.parametrize("alpha", [1e-4, 0.3, 1e5])

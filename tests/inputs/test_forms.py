@@ -13,7 +13,7 @@ from scipy import sparse
 
 from nilearn_smfpca import SMFPCA, RSFCMapper, Run
 from nilearn_smfpca.inputs.geometry import as_geometry
-from nilearn_smfpca.plotting.views import display_parts
+from nilearn_smfpca.plotting.panels import display_parts
 from tests.writers import write_cifti, write_gifti, write_mgh
 
 

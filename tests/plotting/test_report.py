@@ -116,8 +116,8 @@ def test_the_report_reads_as_a_study(rest, brain):
         "Summary|23 subjects were analysed|1 for looking odd|trusted|<i>|95% interval|"
         "components replicate|Stability|doubtful|not "
         "checked|PC1|<s>|<b>4|blank|<u>|Smoothing|Methods|"
-        "<em>|mesh|excluded|effects of site|halves|kept together|20 bootstrap|5,000 permutations|"
-        "Regions|scikit-learn"
+        "<em>|mesh|excluded|effects of site|halves|kept together|20 bootstrap|Regions|"
+        "5,000 permutations|scikit-learn"
     )
     for part in parts.split("|"):
         position = text.index(part, position)

@@ -67,14 +67,10 @@ def ascend(
         linear, square = np.split(data.sum_by_sample(np.vstack([2 * values * along, along**2])), 2)
         for row, fold in enumerate(active):
             rows = train[fold] & (norms[row] > 0)
-            t = _line_search(
-                (projections[fold, rows], slope[row, rows]),
-                (
-                    norms[row, rows],
-                    linear[row, rows] + 2 * line[0, row] @ bending[row],
-                    square[row, rows] + line[0, row] @ line[1, row],
-                ),
-            )
+            first = linear[row, rows] + 2 * line[0, row] @ bending[row]
+            second = square[row, rows] + line[0, row] @ line[1, row]
+            numerator = projections[fold, rows], slope[row, rows]
+            t = _line_search(numerator, (norms[row, rows], first, second))
             current[:, fold] += t * line[:, row]
             projections[fold] += t * slope[row]
             energies[fold] += t * linear[row] + t**2 * square[row]

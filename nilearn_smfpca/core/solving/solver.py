@@ -8,11 +8,11 @@ import numpy as np
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Accuracy, Candidate, alternate
 from nilearn_smfpca.core.operators import CompleteData, Data
-from nilearn_smfpca.core.search import Curve, Shortcut, search
+from nilearn_smfpca.core.search import Curve, search
 from nilearn_smfpca.core.solving.ascent import ascend
-from nilearn_smfpca.core.solving.grams import Grams, grams_pay
+from nilearn_smfpca.core.solving.gram_trials import Grams, grams_pay
 from nilearn_smfpca.core.solving.subspace import Basis, Space, Start, sketch
-from nilearn_smfpca.fem.condensed import Condensed, condense
+from nilearn_smfpca.fem.shortcuts import Condensed, condense
 from nilearn_smfpca.fem.smoother import Regression, Solves
 
 _STARTS = 6
@@ -136,7 +136,7 @@ class Solver:
         self._last_alpha = curve.best
         return curve
 
-    def _shortcut(self, baseline: float) -> Shortcut | None:
+    def _shortcut(self, baseline: float) -> tuple[float, float] | None:
         """On a large mesh, where each alpha is a costly factorisation, start from the last choice.
 
         A smooth component can hide in rough noise only while it explains less than about
@@ -147,6 +147,4 @@ class Solver:
         if n_points < _MANY_POINTS or not isinstance(self.data, CompleteData):
             return None
         share = _PLAINLY_SEEN * (1 + np.sqrt(n_points / self.data.n_samples)) / n_points
-        return Shortcut(
-            max(self._last_alpha, _USUAL_ALPHA / self.regression.density), baseline * (1 - share)
-        )
+        return max(self._last_alpha, _USUAL_ALPHA / self.regression.density), baseline * (1 - share)

@@ -53,12 +53,8 @@ class Level:
     @classmethod
     def of(cls, batches: list[Batch]) -> "Level":
         """Join the batches, so that a solve moves their values all at once."""
-        members = np.concatenate(
-            [
-                np.c_[np.r_[batch.slots].reshape(-1, batch.n_own), batch.border].ravel()
-                for batch in batches
-            ]
-        )
+        fronts = [np.c_[np.r_[each.slots].reshape(-1, each.n_own), each.border] for each in batches]
+        members = np.concatenate([each.ravel() for each in fronts])
         n_above = batches[0].slots.start
         border = np.flatnonzero(members < n_above)
         collect = sparse.csr_array(
@@ -79,11 +75,8 @@ class Plan:
     @property
     def factor_bytes(self) -> int:
         """Memory that one factorisation keeps."""
-        return sum(
-            32 * batch.n_own * (len(batch.border) * batch.n_own + batch.border.size)
-            for level in self.levels
-            for batch in level.batches
-        )
+        batches = [batch for level in self.levels for batch in level.batches]
+        return sum(32 * b.n_own * (len(b.border) * b.n_own + b.border.size) for b in batches)
 
     @property
     def working_bytes(self) -> int:
@@ -179,14 +172,9 @@ class _Layout:
         count = min(len(nodes), 1 + blocks // _BATCH_BLOCKS)
         n_bands = int(np.sqrt(count))
         bands = np.array_split(nodes[np.argsort(self.n_own[nodes], kind="stable")], n_bands)
-        return [
-            group
-            for band in bands
-            for group in np.array_split(
-                band[np.argsort(self.n_border[band], kind="stable")],
-                min(len(band), -(-count // n_bands)),
-            )
-        ]
+        bands = [band[np.argsort(self.n_border[band], kind="stable")] for band in bands]
+        per_band = -(-count // n_bands)
+        return [group for band in bands for group in np.array_split(band, min(len(band), per_band))]
 
     def position(self, nodes: IntArray, vertices: IntArray) -> IntArray:
         """Find where vertices stand in the fronts of nodes: own ones, then the border."""
@@ -210,11 +198,8 @@ class _Layout:
         return self.rows(nodes, positions) + positions[:, None]
 
     def _in_children(self, nodes: IntArray, width: int) -> tuple[IntArray, IntArray]:
-        children: IntArray = (
-            (np.array([2 * nodes, 2 * nodes + 1])).ravel()
-            if 2 * nodes[0] < len(self.n_own)
-            else nodes[:0]
-        )
+        has_children = 2 * nodes[0] < len(self.n_own)
+        children: IntArray = np.r_[2 * nodes, 2 * nodes + 1] if has_children else nodes[:0]
         rows, columns = (
             np.full((len(children), width, 2), _NOWHERE),
             np.full((len(children), width), _NOWHERE),

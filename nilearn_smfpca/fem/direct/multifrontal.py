@@ -67,20 +67,14 @@ class Factorization:
             for batch, factor in steps:
                 own = 2 * batch.n_own
                 passed = stacked(batch, fronts[batch.members])[:, own:]
-                np.matmul(
-                    factor[:, :, own:].transpose(0, 2, 1),
-                    stacked(batch, x[batch.slots]),
-                    out=passed,
-                )
+                coupling = factor[:, :, own:].transpose(0, 2, 1)
+                np.matmul(coupling, stacked(batch, x[batch.slots]), out=passed)
             x[level.above] += level.collect @ fronts[: len(level.members)]
         for level, steps in reversed(self._steps):
             x.take(level.members, axis=0, out=fronts[: len(level.members)], mode="clip")
             for batch, factor in steps:
-                np.matmul(
-                    factor,
-                    stacked(batch, fronts[batch.members]),
-                    out=stacked(batch, x[batch.slots]),
-                )
+                known = stacked(batch, fronts[batch.members])
+                np.matmul(factor, known, out=stacked(batch, x[batch.slots]))
         return given[self._plan.slot]
 
     def inverse_entries(self) -> FloatArray:
