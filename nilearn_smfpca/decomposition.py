@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -25,14 +26,14 @@ from nilearn_smfpca.core.components import Scored
 from nilearn_smfpca.core.imputation import impute_points, impute_vertices, reconstruct
 from nilearn_smfpca.exceptions import OutlierWarning
 from nilearn_smfpca.fitting.fit import Fit
-from nilearn_smfpca.fitting.masker import FittedMasker, MaskerSettings
+from nilearn_smfpca.fitting.masker import FittedMasker
 from nilearn_smfpca.fitting.outliers import shares_of
 from nilearn_smfpca.fitting.params import Params
 from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.fitting.steps import fit_maps
 from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, as_matrix, read_cohort
 from nilearn_smfpca.inputs.geometry import MeshLike
-from nilearn_smfpca.inputs.masks import MaskLike
+from nilearn_smfpca.inputs.masks import MaskLike, unwrap_masker
 from nilearn_smfpca.inputs.points import PointsLike, project
 from nilearn_smfpca.inputs.volumes import Validity
 from nilearn_smfpca.runtime.threads import count_threads, threads
@@ -413,13 +414,14 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     @property
     def masker_(self) -> SurfaceMasker:
         """A fitted masker between images and features, with the training subjects' statistics."""
-        preprocessor = fit_of(self).preprocessor
-        settings = preprocessor.masker or MaskerSettings()
-        kind = SurfaceMasker if settings.blank is None else FittedMasker
-        mask_img = preprocessor.geometry.image(preprocessor.features)
-        masker = kind(mask_img, settings.smoothing_fwhm, standardize=None, reports=False).fit()
-        masker.settings_ = settings
-        return masker
+        fit = fit_of(self)
+        settings, mask = fit.preprocessor.masker, fit.geometry.image(fit.preprocessor.features)
+        if not settings or (settings.scale is None and not settings.smoothing_fwhm):
+            return SurfaceMasker(mask, standardize=None, reports=False).fit()
+        standardize = getattr(unwrap_masker(fit.params.mask), "standardize", None)
+        masker = FittedMasker(mask, settings.smoothing_fwhm, standardize, reports=False)
+        masker.settings_, masker.missing_values_ = settings, fit.params.missing_values
+        return masker.fit()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -467,7 +469,7 @@ def fit_of(model: SMFPCA) -> Fit:
 
 def adopt(model: SMFPCA, fit: Fit) -> SMFPCA:
     """Give a model a fit, and the attributes that follow from it."""
-    found, preprocessor = fit.components, fit.preprocessor
+    found, preprocessor = copy.deepcopy(fit.components), fit.preprocessor
     points = preprocessor.points
     model.__dict__.update(
         _fit=fit,

@@ -121,10 +121,11 @@ def score_reliability(
 
 
 def _families(fit: Fit, subjects: IntArray, ids: pd.Index | None, usable: BoolArray) -> IntArray:
-    """Return the model's own groups, or else the people, as numbers."""
+    """Return the model's own groups, if enough of them are usable, or else the people."""
     labels = np.arange(len(subjects)) if ids is None else pd.factorize(identity.people_in(ids))[0]
-    if (groups := fit.groups) is not None and groups.max() + 1 >= LEAST_PAIRS:
-        labels = np.where(subjects >= 0, -1 - groups.to_numpy()[subjects], labels)
+    if (groups := fit.groups) is not None:
+        families = np.where(subjects >= 0, -2 - groups.to_numpy()[subjects], labels)
+        labels = families if len(set(families[usable])) >= LEAST_PAIRS else labels
     return np.asarray(pd.factorize(labels[usable])[0])
 
 

@@ -327,11 +327,9 @@ class Scan:
         image = self.files[0]
         own = _entities(image).items()
         tables = [
-            path
-            for path in visible(image.parent, f"*_{ending}.tsv")
-            if _identity(path) == _identity(image)
-            and {(k, v) for k, v in _entities(path).items() if k in _SOURCE} <= own
+            p for p in visible(image.parent, f"*_{ending}.tsv") if _identity(p) == _identity(image)
         ]
+        tables = [p for p in tables if {e for e in _entities(p).items() if e[0] in _SOURCE} <= own]
         return max(tables, key=lambda path: len(entities_of(path)), default=None)
 
 

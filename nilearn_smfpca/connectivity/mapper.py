@@ -172,10 +172,9 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         name, runs = ("", []) if X is None else runs_by_subject(X)[0]
         first = runs[0].img if runs else None
         mask = read_mask(self.mask)
-        carriers = (
-            self.mesh,
-            *(getattr(each, "mesh", None) for each in (first, mask, self.atlas, self.seed)),
-        )
+        carriers = [
+            getattr(each, "mesh", None) for each in (self, first, mask, self.atlas, self.seed)
+        ]
         source = next((each for each in carriers if each is not None), None)
         if source is None:
             raise ValueError(NO_MESH)

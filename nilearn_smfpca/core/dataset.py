@@ -58,10 +58,8 @@ class Columns(NamedTuple):
         blocks = row_blocks(values)
         halves = [blocks[part] for part in slices(len(blocks), (len(blocks) + 1) // 2)]
         counts, totals, lows, highs = np.stack(parallel_map(summarise, halves), axis=1)
-        count, spread = (
-            counts.sum(axis=0).astype(np.intp),
-            np.fmax.reduce(highs) - np.fmin.reduce(lows),
-        )
+        count = counts.sum(axis=0).astype(np.intp)
+        spread = np.fmax.reduce(highs) - np.fmin.reduce(lows)
         return cls(count, totals.sum(axis=0) / np.maximum(count, 1), np.nan_to_num(spread))
 
     def unit(self, points: BoolArray) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from nilearn.maskers import SurfaceMasker
 from nilearn_smfpca._checks import check_choice, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.core.dataset import Columns
-from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.inputs.cohort import Cohort, without_code
 from nilearn_smfpca.inputs.geometry import Geometry, as_geometry
 from nilearn_smfpca.inputs.images import on_geometry, read_maps
 from nilearn_smfpca.inputs.masks import mask_on
@@ -96,6 +97,10 @@ class FittedMasker(SurfaceMasker):
     """A masker that transforms images just as a model does, with its training statistics."""
 
     settings_: MaskerSettings
+    missing_values_: float
+
+    def __sklearn_clone__(self) -> FittedMasker:
+        return copy.copy(self)  # as for a FrozenEstimator, nothing can be learnt again
 
     def transform_single_imgs(
         self, imgs: Any, confounds: Any = None, sample_mask: Any = None
@@ -104,6 +109,7 @@ class FittedMasker(SurfaceMasker):
         if confounds is not None:
             raise ValueError("masker_ takes no confounds. Name them in SMFPCA(adjust=...).")
         geometry = as_geometry(self.mask_img_.mesh)
-        maps = self.settings_.transform(on_geometry(read_maps(imgs), geometry).T, geometry)
+        maps = without_code(on_geometry(read_maps(imgs), geometry).T, self.missing_values_)
+        maps = self.settings_.transform(maps, geometry)
         rows = slice(None) if sample_mask is None else sample_mask
         return maps[rows][:, mask_on(read_maps(self.mask_img_), geometry)]

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GroupKFold, KFold, check_cv
 from sklearn.utils import check_random_state
 
@@ -27,6 +28,8 @@ class Params(SimpleNamespace):
     def __init__(self, **values: Any) -> None:
         for name, value in values.items():  # a generator of splits could be used only once
             vars(self)[name] = list(value) if isinstance(value, Iterator) else copy.copy(value)
+            if isinstance(value, FrozenEstimator):
+                vars(self)[name] = FrozenEstimator(copy.copy(value.estimator))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"The parameters of a fit are frozen; {name} cannot be set.")

@@ -94,11 +94,8 @@ def cifti_image(
     parts: dict[str, AnyArray], inside: dict[str, AnyArray], names: Sequence[str]
 ) -> cifti2.Cifti2Image:
     """Make a dscalar file's contents from the vertices inside a mask, by structure."""
-    first, *others = (
-        cifti2.BrainModelAxis.from_mask(keep, f"CIFTI_STRUCTURE_{structure.upper()}")
-        for structure, keep in inside.items()
-        if keep.any()
-    )
+    kept = {f"CIFTI_STRUCTURE_{name.upper()}": keep for name, keep in inside.items() if keep.any()}
+    first, *others = (cifti2.BrainModelAxis.from_mask(keep, name) for name, keep in kept.items())
     values = np.concatenate([parts[side][keep] for side, keep in inside.items()]).T
     image = cifti2.Cifti2Image(values, header=(cifti2.ScalarAxis(names), sum(others, first)))
     image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")

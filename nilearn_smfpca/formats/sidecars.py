@@ -74,7 +74,6 @@ def brain_mask_of(image: Path) -> Path | None:
 
     if "sub" not in described(image):
         return None
-    masks = visible(image.parent, "*_desc-brain_mask.nii*") + visible(
-        image.parent, "*_brainmask.nii*"
-    )
+    patterns = ("*_desc-brain_mask.nii*", "*_brainmask.nii*")
+    masks = [path for pattern in patterns for path in visible(image.parent, pattern)]
     return next((path for path in masks if described(path) == described(image)), None)

@@ -132,7 +132,7 @@ def read_cohort(
     subjects = subjects_of(X, cohort.values.shape[0])
     if ids is None and maps and len(maps) == len(subjects) and all(map(images.first_file, maps)):
         subjects["file"] = list(map(images.first_file, maps))
-    values = _without_code(cohort.values, validity.missing_code)
+    values = without_code(cohort.values, validity.missing_code)
     covariates = X.drop(columns=columns) if columns else None
     cohort = replace(cohort, values=values, subjects=subjects, covariates=covariates)
     if isinstance(values, np.ndarray):  # row by row, since it may be memory-mapped
@@ -143,7 +143,7 @@ def read_cohort(
     return cohort
 
 
-def _without_code(values: Any, code: float) -> Any:
+def without_code(values: Any, code: float) -> Any:
     """Replace a code for missing values by NaN, in a copy. PointSamples have lost it already."""
     if np.isnan(code) or not isinstance(values, np.ndarray):
         return values

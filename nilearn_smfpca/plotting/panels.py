@@ -302,9 +302,8 @@ def draw_rows(
             axes = figure.add_axes((box / inches).ravel(), projection="3d", facecolor="none")
             part, eye, own = parts[side], eye_of(parts, side, view), geometry.sides == side
             _aim(axes, part, angles_of(eye, view), _PANEL_WIDTH / inches_per_unit)
-            shading = (
-                0.1 + 0.75 * (1 - facing(part.mesh, eye)) if part.shading is None else part.shading
-            )
+            if (shading := part.shading) is None:
+                shading = 0.1 + 0.75 * (1 - facing(part.mesh, eye))
             outline = None if row.outline is None else row.outline[own]
             paint = Paint(
                 row.values[own], colours, scale.threshold, shading, outline, row.outline_colour

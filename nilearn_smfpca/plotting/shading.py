@@ -89,9 +89,8 @@ def _visible(
     weights = np.zeros((size**2, 3))
     for some in np.array_split(np.arange(len(faces)), 1 + counts.sum() // _PIXELS_AT_ONCE):
         face = np.repeat(some, counts[some])
-        rank = np.arange(len(face)) - np.repeat(
-            np.cumsum(counts[some]) - counts[some], counts[some]
-        )
+        starts = np.cumsum(counts[some]) - counts[some]
+        rank = np.arange(len(face)) - np.repeat(starts, counts[some])
         row, column = np.divmod(rank, spans[face, 0])
         column, row = column + low[face, 0], row + low[face, 1]
         x, y = column - corners[face, 0, 0], row - corners[face, 0, 1]
@@ -133,7 +132,6 @@ def _painted(paint: Paint, covered: BoolArray, weights: sparse.csr_array, width:
             ndimage.maximum_filter(each, 1 + 2 * max(round(width / 2), 1))
             for each in (inside, covered & ~inside)
         ]
-        rgba[near[0] & near[1] & covered, :3] = np.round(
-            255 * np.array(to_rgb(paint.outline_colour))
-        )
+        ink = np.round(255 * np.array(to_rgb(paint.outline_colour)))
+        rgba[near[0] & near[1] & covered, :3] = ink
     return rgba

@@ -103,9 +103,8 @@ def map_subjects(
         stack.callback(update)  # also after an interruption
         target = folder
         if is_other:  # the earlier maps stay until this job's are all made
-            target = replace(
-                folder, path=stack.enter_context(drafted(folder.path, f"new-{subjects[0]}"))
-            )
+            staging = stack.enter_context(drafted(folder.path, f"new-{subjects[0]}"))
+            target = replace(folder, path=staging)
             source = folder.describe(root, target.path)
         _map(target, mapper, found, root, source, n_jobs, tally)
         if is_other and not tally.mapped:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 
 from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.residuals import ResidualModel
@@ -23,6 +24,7 @@ _OUTLIERS = "subjects look odd"  # formats 2 and 3 stored a warning's text, and 
 def from_formats_1_to_3(old: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
     """Regroup the flat ``fitted`` of those formats. Each lacks what the next one added."""
     subjects, cv, count = old.get("subjects") or {}, parameters.get("cv"), len(old["scores_"])
+    cv = cv.n_splits if isinstance(cv, KFold | GroupKFold | StratifiedKFold) else cv
     has_folds = (
         old["selection_curves_"] or old.get("shrinkage_") or parameters["penalty"] != "uniform"
     )

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from nilearn.maskers import SurfaceMasker
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.model_selection import KFold
 
 import nilearn_smfpca as smfpca
@@ -58,6 +59,21 @@ def test_a_standardizing_masker_gives_one_score_and_one_unit(brain, standardize)
     )
 
 
+@pytest.mark.parametrize("setting", [{"standardize": "zscore_sample"}, {"smoothing_fwhm": 5}])
+def test_the_fitted_masker_knows_the_missing_code_and_can_be_reused(brain, setting):
+    brain.X[:8, 100:110] = -1
+    images, masker = (
+        brain.geometry.image(brain.X),
+        SurfaceMasker(brain.mask_img, **{"standardize": None} | setting),
+    )
+    model = SMFPCA(2, mask=masker, fwhm=5, missing_values=-1).fit(images)
+    features = clone(model.masker_).fit().transform(images)
+    assert_allclose(model.transform(features), model.scores_, atol=1e-4)
+    assert_allclose(
+        clone(model).set_params(mask=model.masker_).fit_transform(images), model.scores_
+    )
+
+
 def test_an_array_that_is_not_standardized_draws_a_warning(brain):
     masker = SurfaceMasker(brain.mask_img, standardize="zscore_sample")
     with pytest.warns(InputWarning, match="taken as standardized"):
@@ -94,3 +110,4 @@ def test_five_families_are_held_out_whole(small, rng, monkeypatch):
     model = SMFPCA(2, mesh=small.mesh, fwhm=5).fit(small.X, groups=np.arange(30) // 6)
     smfpca.score_reliability(model, small.X, small.X + 0.1 * rng.normal(size=small.X.shape))
     assert_array_equal(seen[0], np.arange(30) // 6 != np.arange(5)[:, None])
+    assert smfpca.score_reliability(model, small.X[:24], 1.1 * small.X[:24]).n[0] == 24

@@ -48,9 +48,8 @@ class Solver:
         """Fit all samples to full accuracy."""
         if self._grams and alpha in self._grams:
             loads = self.data.load(self.data.combine(self._grams.leading(alpha, _STARTS)))
-            self._starts[alpha, None] = Start(
-                Basis.from_loads(self.regression.smoother(alpha), loads)
-            )
+            smoother = self.regression.smoother(alpha)
+            self._starts[alpha, None] = Start(Basis.from_loads(smoother, loads))
         return self._solve(alpha, self.everyone, self.accuracy, penalty_weights)
 
     def trial(
