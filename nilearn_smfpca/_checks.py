@@ -99,3 +99,12 @@ def about(subject: str) -> Iterator[None]:
     except (ValueError, TypeError, FileNotFoundError) as error:
         kind = next(k for k in (FileNotFoundError, TypeError, ValueError) if isinstance(error, k))
         raise kind(f"{subject}: {error}" if subject else str(error)) from error
+
+
+@contextmanager
+def optional(consequence: str, category: type[Warning] = InputWarning) -> Iterator[None]:
+    """Turn an error in the input into a warning, for a step that must not stop the others."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        warn(f"{consequence}: {error}", category)

@@ -76,9 +76,13 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     adjust : str or list of str, default=None
         Columns of the cohort table to regress out of the maps, such as the site. Their effects
         are learnt in ``fit`` and removed in ``transform`` too. Text and categories are labels.
+        A term such as "age:age" or "age:sex" adjusts for the product and for its factors.
     adjust_scale : str, default=None
         One column of labels, such as the site, whose levels are also brought to a common variance,
         that of the typical level. It implies ``adjust`` for that column.
+    handle_unknown : {"error", "ignore"}, default="error"
+        What to do about a level of those columns that ``fit`` did not see. "ignore" scores it as
+        the average level, so that whole sites can be held out in cross-validation.
     missing_values : float, default=np.nan
         A code, such as 0, that also means not observed.
     outliers : {"warn", "exclude", "ignore"}, default="warn"
@@ -180,6 +184,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         locations: PointsLike | None = None,
         adjust: str | Sequence[str] | None = None,
         adjust_scale: str | None = None,
+        handle_unknown: str = "error",
         missing_values: float = np.nan,
         outliers: str = "warn",
         alpha: ArrayLike | None = None,
@@ -204,6 +209,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         self.locations = locations
         self.adjust = adjust
         self.adjust_scale = adjust_scale
+        self.handle_unknown = handle_unknown
         self.missing_values = missing_values
         self.outliers = outliers
         self.alpha = alpha

@@ -16,7 +16,7 @@ LAYERS = {
     "core": "runtime fem",
     "formats": "",
     "exceptions": "",
-    "inputs": "fem formats",
+    "inputs": "runtime fem formats",
     "connectivity": "runtime fem formats inputs",
     "screening": "runtime",
     "fitting": "runtime fem core formats inputs screening",

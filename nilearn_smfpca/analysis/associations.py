@@ -12,14 +12,15 @@ from sklearn.utils import check_random_state
 
 from nilearn_smfpca._checks import check_positive, collected, component_name, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
-from nilearn_smfpca.analysis.identity import groups_for, scores_by_row, with_visits
+from nilearn_smfpca.analysis.identity import groups_for, with_scores
 from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
-from nilearn_smfpca.formats.tables import columns_of, find_heading
+from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.column_types import without_codes
-from nilearn_smfpca.inputs.covariates import Coding, as_names, is_numeric
+from nilearn_smfpca.inputs.covariates import Coding, as_names, is_numeric, terms_of
 from nilearn_smfpca.inputs.subjects import LEAST_GROUPS, are_people
+from nilearn_smfpca.runtime.memory import available_bytes
 from nilearn_smfpca.runtime.threads import slices
 
 SIGNIFICANT = 0.05
@@ -58,9 +59,10 @@ def associate_scores(
         A cohort table. Without maps, its rows are matched to the training subjects by id, and a
         row for a person serves all that person's sessions.
     tested : str or list of str
-        Columns of numbers or of labels. "a:b" is the interaction of two, with both held fixed.
+        Columns of numbers or of labels. "a:b" is the interaction of two, with both held fixed, and
+        "age:age" the square of age.
     adjust : str or list of str, default=()
-        Columns to hold fixed. List tested ones here too, to adjust them for each other.
+        Columns or terms to hold fixed. List tested ones here too, to adjust them for each other.
     groups : str, default=None
         A column of families, whose members are not independent. By default the model's own
         groups, or else a ``participant_id`` column whose values repeat.
@@ -101,16 +103,17 @@ def associate_scores(
     check_positive(n_permutations, "n_permutations", whole=True)
     if not isinstance(cohort, pd.DataFrame):
         raise TypeError(f"cohort must be a cohort table, got {type(cohort).__name__}.")
-    cohort, variables = with_visits(fit, cohort), as_names(tested, "tested")
+    variables = as_names(tested, "tested")
+    cohort, scores, subjects = with_scores(model, cohort)
     removed = fit.adjusted_for
     fixed = list(dict.fromkeys([*removed, *as_names(adjust, "adjust")]))
-    table = tested_columns(cohort, variables, fixed, removed)
+    table, is_complete = tested_columns(cohort, variables, fixed, removed)
     if fit.adjustment is not None:  # codes that the model took as labels are labels here too
         table = table.assign(**fit.adjustment.table(table))
-    scores, is_excluded, subjects = scores_by_row(model, cohort)
+    is_excluded = (subjects >= 0) & ~fit.included[subjects]
     related = groups_for(fit, cohort, groups, subjects)
     families = np.arange(len(table)) if related is None else related.to_numpy()
-    usable = table[fixed].notna().all(axis=1).to_numpy() & np.isfinite(scores).all(axis=1)
+    usable = is_complete & np.isfinite(scores).all(axis=1)
     usable &= ~is_excluded & (families >= 0)
     table, scores, families = table[usable], scores[usable], pd.factorize(families[usable])[0]
     if related is not None and (count := len(set(families))) < LEAST_GROUPS:
@@ -189,18 +192,18 @@ class _Draws:
 
 def tested_columns(
     cohort: pd.DataFrame, variables: list[str], fixed: list[str], removed: list[str]
-) -> pd.DataFrame:
-    """Pick the columns that the tests need, with NaN in the place of codes for missing values."""
+) -> tuple[pd.DataFrame, BoolArray]:
+    """Pick the columns that the tests need, and mark the rows that have all that is held fixed."""
     if not variables or (gone := [name for name in variables if find_heading(name, removed)]):
         cause = f"The model removed {gone} from the maps" if variables else "tested is empty"
         raise ValueError(f"{cause}, so it cannot be tested. Name a column it did not adjust for.")
-    factors = [each for name in variables for each in factors_of(name, cohort)]
-    columns = {**columns_of(cohort, fixed, "adjust"), **columns_of(cohort, factors, "tested=")}
-    for name, column in columns.items():
+    held = list(terms_of(cohort, fixed, "adjust")[0])
+    table = terms_of(cohort, [*fixed, *variables], "tested=")[0].copy()
+    for name, column in table.items():
         if is_numeric(column):
             with collected(f"In {name!r}, "):
-                columns[name] = without_codes(column)
-    return pd.DataFrame(columns)
+                table[name] = without_codes(column)
+    return table, table[held].notna().all(axis=1).to_numpy()
 
 
 def _ordinary(term: Term, regression: SandwichTest, values: FloatArray) -> dict[str, object]:
@@ -255,15 +258,6 @@ def _share_reaching(null: FloatArray, p: float) -> float:
     return float(np.mean(null <= p * (1 + 1e-9), axis=1).max())
 
 
-def factors_of(name: str, table: pd.DataFrame) -> list[str]:
-    """Split "a:b" in two, unless the table has a column of that very name."""
-    if ":" not in name or find_heading(name, table.columns) is not None:
-        return [name]
-    splits = [[name[:at], name[at + 1 :]] for at, letter in enumerate(name) if letter == ":"]
-    known = [pair for pair in splits if all(find_heading(each, table.columns) for each in pair)]
-    return (known or splits)[0]
-
-
 @dataclass(frozen=True)
 class Term:
     """What is tested, over the subjects who have a value."""
@@ -278,32 +272,27 @@ class Term:
 
     @classmethod
     def of(cls, table: pd.DataFrame, name: str, fixed: list[str]) -> Term:
-        """Code a term, with some columns held fixed."""
-        factors = factors_of(name, table)
-        rows = table[factors].notna().all(axis=1).to_numpy()
+        """Code a term, with some others held fixed."""
+        columns, (*others, factors) = terms_of(table, [*fixed, name], "tested=")
+        rows = columns[factors].notna().all(axis=1).to_numpy()
         # Among those who have a value, another covariate may well be constant.
-        others = [n for n in fixed if n not in factors and table.loc[rows, n].nunique() > 1]
-        own = table.loc[rows, list(dict.fromkeys([*others, *factors]))]
-        coding = Coding.learn(own)
+        varying = [n for n in columns if n not in factors and columns.loc[rows, n].nunique() > 1]
+        own = columns.loc[rows, list(dict.fromkeys([*varying, *factors]))]
+        coding = Coding.learn(own, [term for term in (*others, factors) if set(term) <= set(own)])
         blocks, levels = coding.blocks(own), [coding.levels[each] for each in factors]
-        columns, contrast = list(blocks.values()), " by ".join(map(_contrast, levels))
-        if len(factors) == 2:
-            first, second = (blocks[each] for each in factors)
-            columns.append((first[:, :, None] * second[:, None]).reshape(len(own), -1))
-        design = np.hstack([np.ones((len(own), 1)), *columns])
-        scaled = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-        if min(np.linalg.matrix_rank(scaled, tol=1e-7), len(own) - 2) < design.shape[1]:
-            raise ValueError(
-                f"{name!r} cannot be tested: some combination of its levels has no subject, or "
-                "too few. Merge some levels."
-            )
         numbers = [each for each in factors if coding.levels[each] is None]
         step = float(np.prod([blocks[each].std(ddof=1) for each in numbers]))
-        labels = [blocks[each] for each in factors if each not in numbers]
-        cells = np.unique(np.hstack([design[:, :1], *labels]), axis=0, return_inverse=True)[1]
-        return cls(
-            name, contrast, rows, design, columns[-1].shape[1], step, pd.Series(cells.ravel())
-        )
+        labels = [coding.codes(own, each) for each in factors if each not in numbers]
+        cells = np.unique(np.c_[(np.zeros(len(own)), *labels)], axis=0, return_inverse=True)[1]
+        tested = blocks.pop(":".join(sorted(factors)))
+        design = np.hstack([np.ones((len(own), 1)), *blocks.values(), tested])
+        size = tested.shape[1] * design.shape[1]
+        if 24 * size * max(size, len(own)) > available_bytes():  # for the sandwich's moments
+            raise ValueError(
+                f"{name!r} has too many levels to be tested in this memory. Merge some."
+            )
+        contrast = " by ".join(map(_contrast, levels))
+        return cls(name, contrast, rows, design, tested.shape[1], step, pd.Series(cells.ravel()))
 
 
 def _contrast(levels: list[str] | None) -> str:

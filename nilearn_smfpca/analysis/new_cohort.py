@@ -16,9 +16,12 @@ from nilearn_smfpca.core.mean import centre, estimate_mean
 from nilearn_smfpca.core.variance import adjusted_squares, measure, variance_ratios
 from nilearn_smfpca.decomposition import SMFPCA, adopt, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
+from nilearn_smfpca.fitting.adjustment import Adjustment
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.fitting.outliers import find_outliers
 from nilearn_smfpca.inputs.cohort import Cohort
+from nilearn_smfpca.inputs.column_types import how_to_make_labels
+from nilearn_smfpca.inputs.covariates import is_named_like_codes
 
 _LEAST_SUBJECTS, _ENOUGH_SUBJECTS = 3, 20
 _SWEEPS = 10  # over new levels that share subjects, as those of two columns do
@@ -68,7 +71,10 @@ def adapt_model(model: SMFPCA, cohort: pd.DataFrame) -> SMFPCA:
     if outliers == "exclude":
         subjects = subjects.only(~is_flagged.to_numpy())
     table = old.table(subjects.covariates)
-    coding, is_new = old.coding.with_levels_of(table)
+    for name in [name for name, levels in old.coding.levels.items() if levels is None]:
+        old = _with_codes_as_labels(old, table[name])
+    coding, is_new = old.coding.with_levels_of(table := old.table(table))
+    coding.check(table)
     added = {n: own[len(old.coding.levels[n] or []) :] for n, own in coding.levels.items() if own}
     new = [(name, level) for name, levels in added.items() for level in levels]
     design = coding.design(table)
@@ -76,7 +82,7 @@ def adapt_model(model: SMFPCA, cohort: pd.DataFrame) -> SMFPCA:
     names = [f"{name} {level!r}" for name, level in new]
     _check_counts(names, members.sum(axis=1).tolist())
 
-    raw = replace(fit.preprocessor, adjustment=None).transform(subjects, model.max_distance, False)
+    raw = replace(fit.preprocessor, adjustment=None).transform(subjects, model.max_distance)
     residuals = without_effects(
         raw, np.c_[np.ones(len(table)), design[:, ~is_new]], old.effects_at(raw)
     )
@@ -96,6 +102,22 @@ def adapt_model(model: SMFPCA, cohort: pd.DataFrame) -> SMFPCA:
     preprocessor = replace(fit.preprocessor, adjustment=learnt)
     fit = replace(fit, preprocessor=preprocessor, adapted=[*fit.adapted, *names])
     return copy.deepcopy(adopt(copy.copy(model), fit))
+
+
+def _with_codes_as_labels(adjustment: Adjustment, column: pd.Series) -> Adjustment:
+    """Meet new values of what the model took for a number, if they are or may be codes."""
+    name, coding = str(column.name), adjustment.coding
+    is_declared, known = isinstance(column.dtype, pd.CategoricalDtype), coding.two_values.get(name)
+    can_be_labels = known and not any(name in factors for factors in coding.products)
+    if is_declared and can_be_labels:
+        return adjustment.as_labels(name)
+    if is_declared or (is_named_like_codes(column) and not column.isin(known or []).all()):
+        way_out = how_to_make_labels() + ("" if can_be_labels else " and fit the model again")
+        raise ValueError(
+            f"The model took {name!r} for a number, so it would extrapolate a slope to these "
+            f"values. If they are codes, {way_out}. If they are numbers, give them a decimal point."
+        )
+    return adjustment
 
 
 def _check_counts(names: list[str], counts: list[int]) -> None:

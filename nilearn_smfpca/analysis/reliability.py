@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from nilearn_smfpca._checks import component_name, warn
+from nilearn_smfpca._checks import component_name, listed, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
-from nilearn_smfpca.analysis import identity
+from nilearn_smfpca.analysis.identity import partners, recognised, remeasured
 from nilearn_smfpca.analysis.refit import refit
 from nilearn_smfpca.core.components import score_samples
 from nilearn_smfpca.core.dataset import Dataset
@@ -17,9 +17,8 @@ from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.fitting.fit import Fit
-from nilearn_smfpca.formats.tables import ID_COLUMN
 from nilearn_smfpca.inputs import CohortLike
-from nilearn_smfpca.inputs.subjects import SESSION_COLUMN, split_visits
+from nilearn_smfpca.inputs.subjects import natural_key, subjects_of
 
 RELIABLE = 0.4  # below it, a score is mostly noise of the measurement
 LEAST_PAIRS = 5
@@ -71,19 +70,22 @@ def score_reliability(
     """
     fit = fit_of(model)
     cohorts = cohort_of(model, first), cohort_of(model, second)
-    rows = identity.pairs_of(*cohorts)
+    found = partners(cohorts[0].subjects, cohorts[1].subjects, "second")
+    rows = np.flatnonzero(found >= 0), found[found >= 0]
+    unpaired = (each.subjects.index.delete(own) for each, own in zip(cohorts, rows, strict=True))
+    if alone := list(itertools.chain(*unpaired)):
+        warn(f"Left out, as measured only once: {listed(alone)}.")
     is_lenient = not fit.included.all()  # the covariates of an excluded subject may be unknown
     both = [
         fit.dataset(each, is_lenient).take(own) for each, own in zip(cohorts, rows, strict=True)
     ]
     scored = [score_samples(fit.components, each) for each in both]
     scores = np.array([each.scores for each in scored])
-    ids = None if cohorts[0].ids is None else cohorts[0].ids[rows[0]]
-    subjects = identity.training_subjects(fit, scores, ids)
-
+    stated = cohorts[0].subjects.iloc[rows[0]]
+    subjects = remeasured(fit, scores, stated)
     usable = (scored[0].counts > 0) & (scored[1].counts > 0)
     usable &= (subjects < 0) | fit.included[subjects]
-    families = _families(fit, subjects, ids, usable)
+    families = _families(fit, subjects, stated.person, usable)
     if (count := len(set(families))) < LEAST_PAIRS:
         raise ValueError(
             f"{count} people or families have both measurements, and {LEAST_PAIRS} are the least "
@@ -93,16 +95,17 @@ def score_reliability(
     if np.all(subjects < 0):
         return _intraclass(scores, fixed, families, np.ones(1))
     if fit.adjustment is not None:
-        design = fit.adjustment.design(cohorts[0].covariates, is_lenient=True)
+        design = fit.adjustment.coding.design(fit.adjustment.table(cohorts[0].covariates))
         fixed = np.c_[fixed, design[rows[0]][usable]]
     both = [each.take(np.flatnonzero(usable)) for each in both]
     if whole is None:
         training = _as_fitted(fit, both, scores)
     else:
         fitted_on = cohort_of(model, whole)
-        training = fit.dataset(fitted_on, is_lenient).take(
-            identity.rows_in(fitted_on, cohorts[0], rows[0][usable])
-        )
+        own = partners(cohorts[0].subjects, fitted_on.subjects, "whole")[rows[0][usable]]
+        if lacking := list(stated.index[usable][own < 0]):
+            raise ValueError(f"whole lacks {listed(lacking)}. Give the maps of the model's fit.")
+        training = fit.dataset(fitted_on, is_lenient).take(own)
 
     def estimate(choose_again: bool) -> pd.DataFrame:
         unseen = _cross_fitted(fit, both, training, families, choose_again)
@@ -120,9 +123,9 @@ def score_reliability(
     return table
 
 
-def _families(fit: Fit, subjects: IntArray, ids: pd.Index | None, usable: BoolArray) -> IntArray:
+def _families(fit: Fit, subjects: IntArray, people: pd.Series, usable: BoolArray) -> IntArray:
     """Return the model's own groups, if enough of them are usable, or else the people."""
-    labels = np.arange(len(subjects)) if ids is None else pd.factorize(identity.people_in(ids))[0]
+    labels = np.arange(len(subjects)) if people.isna().any() else pd.factorize(people)[0]
     if (groups := fit.groups) is not None:
         families = np.where(subjects >= 0, -2 - groups.to_numpy()[subjects], labels)
         labels = families if len(set(families[usable])) >= LEAST_PAIRS else labels
@@ -135,7 +138,7 @@ def _as_fitted(fit: Fit, both: list[Dataset], scores: FloatArray) -> Dataset:
     if not isinstance(one, np.ndarray) or not isinstance(other, np.ndarray):
         basis = sparse.csr_array(sparse.vstack([each.basis for each in both]))
         return Dataset(sparse.csr_array(sparse.hstack([one, other])), basis, both[0].mesh)
-    is_seen = [np.mean(identity.recognised(fit, each, None) >= 0) > 0.5 for each in scores]
+    is_seen = [np.mean(recognised(fit, each, None) >= 0) > 0.5 for each in scores]
     if any(is_seen):
         return both[0].with_values(np.vstack(list(itertools.compress([one, other], is_seen))))
     return both[0].with_values((np.fmin(one, other) + np.fmax(one, other)) / 2)
@@ -207,13 +210,10 @@ def _cross_fitted(
 
 def between_visits(model: SMFPCA, cohort: pd.DataFrame) -> pd.DataFrame | None:
     """Compare each person's first two sessions, in the order of their labels."""
-    visits = split_visits(cohort.index).dropna()
-    padded = visits[SESSION_COLUMN].str.replace(
-        r"\d+", lambda found: found[0].zfill(20), regex=True
-    )
-    visits = visits.iloc[np.argsort(padded.to_numpy(), kind="stable")]
-    visits = visits[visits[ID_COLUMN].duplicated(keep=False)]
-    if visits[ID_COLUMN].nunique() < LEAST_PAIRS:
+    visits = subjects_of(cohort).dropna()
+    visits = visits.sort_values("session", key=lambda own: own.map(natural_key), kind="stable")
+    visits = visits[visits.person.duplicated(keep=False)]
+    if visits.person.nunique() < LEAST_PAIRS:
         return None
-    rank = visits.groupby(ID_COLUMN).cumcount()
+    rank = visits.groupby("person").cumcount()
     return score_reliability(model, *(cohort.loc[rank.index[rank == each]] for each in (0, 1)))

@@ -9,12 +9,16 @@ import pandas as pd
 
 from nilearn_smfpca._checks import collected, listed
 from nilearn_smfpca.analysis.associations import Term, associate_scores, tested_columns
+from nilearn_smfpca.cli.common import codes_in
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading, read_table
 from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, find_cohort
-from nilearn_smfpca.storage.folder import TABLE, MapsFolder, Recipe
+from nilearn_smfpca.inputs.column_types import NA_VALUES
+from nilearn_smfpca.inputs.covariates import terms_of
+from nilearn_smfpca.inputs.subjects import people_of
+from nilearn_smfpca.storage.folder import SETTINGS, TABLE, MapsFolder, Recipe
 from nilearn_smfpca.storage.provenance import exclusions_of, methods_of
 
 COLUMNS: dict[str, Any] = {"nargs": "+", "default": [], "metavar": "COLUMN", "action": "extend"}
@@ -53,18 +57,24 @@ class Inputs:
         if not path.is_file():
             raise FileNotFoundError(f"{path} does not exist. Give a table, or a folder of maps.")
         patterns = _patterns(options, path)
-        cohort = find_cohort(
-            path, patterns, options.id_column, options.session_column, options.categorical
-        )
+        folder = MapsFolder.open(path.parent) if patterns == {"map": "{map}"} else None
+        words = options.na_values
+        if (
+            words is None
+            and folder
+            and read_json(folder.path / SETTINGS).get(NA_VALUES) is not None
+        ):
+            words = []  # smfpca maps was told the codes, and has removed them
+        columns = options.id_column, options.session_column
+        cohort = find_cohort(path, patterns, *columns, codes_in(words), options.categorical)
         columns_of(cohort, options.categorical, "--categorical")
         labels = [find_heading(name, cohort.columns) for name in options.categorical]
         cohort = cohort.astype(dict.fromkeys(labels, "category"))
-        if options.by_session and ID_COLUMN not in cohort:
+        if options.by_session and people_of(cohort) is None:
             raise ValueError(
                 f"{path} has one row per subject. For a row per session, make the maps with "
                 "--by-session, or give the table a column 'session_id'."
             )
-        folder = MapsFolder.open(path.parent) if patterns == {"map": "{map}"} else None
         return cls(path, cohort, folder, {} if folder is None else _records(folder, cohort))
 
     @property
@@ -82,14 +92,14 @@ class Inputs:
 
 def check_tests(inputs: Inputs, options: argparse.Namespace, removed: list[str]) -> None:
     """Meet now the errors that the tests would raise after the long work."""
-    columns_of(inputs.cohort, options.covariates, "--covariates")
+    terms_of(inputs.cohort, options.covariates, "--covariates")
     columns_of(inputs.cohort, [options.groups] if options.groups else [], "--groups")
     if options.test:
         fixed = list(dict.fromkeys([*removed, *options.covariates]))
-        table = tested_columns(inputs.cohort, options.test, fixed, removed).dropna(subset=fixed)
+        table, is_complete = tested_columns(inputs.cohort, options.test, fixed, removed)
         with collected():
             for name in options.test:
-                Term.of(table, name, fixed)
+                Term.of(table[is_complete], name, fixed)
 
 
 def run_tests(

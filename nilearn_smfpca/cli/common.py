@@ -62,6 +62,8 @@ def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     add("--mesh", nargs="+", help="a name such as fsaverage5, a file, or left and right")
     add("--session-column", metavar="COLUMN", help="tells visits apart; default: session_id")
+    codes = "codes for missing values in the table, such as -9 or age=999; no other number is one"
+    add("--na-values", nargs="*", action="extend", metavar="CODE", help=codes)
     add("--n-jobs", type=int, metavar="N", help="how many cores to use")
     add("--overwrite", action="store_true", help="replace other results in DIR")
 
@@ -121,3 +123,11 @@ def with_named_scores(subjects: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return subjects.assign(
         **{name: subjects.iloc[:, i] for i, name in enumerate(names)}
     ).reset_index()
+
+
+def codes_in(words: list[str] | None) -> dict[str, list[str]] | None:
+    """Turn the words of --na-values into ``na_values``. The column "" stands for all."""
+    codes: dict[str, list[str]] = {}
+    for column, _, code in (word.rpartition("=") for word in words or ()):
+        codes.setdefault(column, []).append(code)
+    return None if words is None else codes

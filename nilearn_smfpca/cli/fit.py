@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nilearn_smfpca import plotting
-from nilearn_smfpca._checks import collected, listed, warn
-from nilearn_smfpca.analysis.associations import factors_of
+from nilearn_smfpca._checks import collected, listed, optional, warn
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, bootstrap_components
 from nilearn_smfpca.analysis.regions import region_table
 from nilearn_smfpca.analysis.reliability import score_reliability
@@ -23,12 +22,12 @@ from nilearn_smfpca.fitting.adjustment import covariates_of
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.formats.tables import columns_of
 from nilearn_smfpca.inputs.atlases import read_atlas, region_values
-from nilearn_smfpca.inputs.covariates import Coding
+from nilearn_smfpca.inputs.covariates import Coding, factors_of, terms_of
 from nilearn_smfpca.inputs.geometry import as_geometry
 from nilearn_smfpca.inputs.images import file_names, one_or_pair, read_maps
 from nilearn_smfpca.plotting.common import pyplot
 from nilearn_smfpca.reporting import report_of_fit
-from nilearn_smfpca.reporting.study import Study, optional
+from nilearn_smfpca.reporting.study import Study
 from nilearn_smfpca.storage.folder import LEFT_OUT
 from nilearn_smfpca.storage.provenance import exclusions_of, has_volumes
 from nilearn_smfpca.storage.saving import save_model
@@ -73,11 +72,11 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         raise ValueError(f"--n-resamples must be from 2 to 100000, got {options.n_resamples}.")
     pyplot().switch_backend("agg")
     inputs = Inputs.read(options)
-    columns_of(inputs.cohort, options.adjust, "--adjust")
-    removed = covariates_of(inputs.cohort, options.adjust, options.adjust_scale)
+    terms_of(inputs.cohort, options.adjust, "--adjust")
+    table, terms = covariates_of(inputs.cohort, options.adjust, options.adjust_scale)
     with collected():  # the fit will raise its warnings
-        Coding.learn(removed)
-    check_tests(inputs, options, list(removed))
+        removed = Coding.learn(table, terms).names if terms else []
+    check_tests(inputs, options, removed)
     if inputs.folder is not None and (left_out := exclusions_of(inputs.folder)):
         warn(f"{left_out} The reasons are in {LEFT_OUT}, beside the maps.")
     model, atlas = _model(inputs, options), one_or_pair(options.atlas, "atlas")
@@ -102,7 +101,7 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
             first = factors_of(options.test[0], inputs.cohort)[0]
             covariate = columns_of(inputs.cohort, [first], "--test")[first]
         reliability = None
-        with optional("Scan noise"):
+        with optional("Scan noise was not checked", InferenceWarning):
             reliability = _between_halves(model, inputs) if inputs.folder else None
         results = bootstrap, effects, regions, reliability
         study = Study(

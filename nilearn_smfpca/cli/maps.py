@@ -2,17 +2,18 @@
 
 import argparse
 import os
+from functools import partial
 from pathlib import Path
 
-from nilearn_smfpca._checks import check_positive, warn
-from nilearn_smfpca.cli.common import Logger, add_region_arguments, add_shared_arguments
+from nilearn_smfpca._checks import check_positive, optional, warn
+from nilearn_smfpca.cli.common import Logger, add_region_arguments, add_shared_arguments, codes_in
 from nilearn_smfpca.connectivity.confounds import STRATEGIES
-from nilearn_smfpca.connectivity.fmriprep import derivatives_root, spaces_in
+from nilearn_smfpca.connectivity.fmriprep import derivatives_root, spaces_in, subjects_in
 from nilearn_smfpca.formats.text import read_json
+from nilearn_smfpca.inputs.column_types import NA_VALUES
 from nilearn_smfpca.inputs.geometry import FSLR, is_template
-from nilearn_smfpca.inputs.subjects import locate
 from nilearn_smfpca.storage.folder import LEFT_OUT, SETTINGS, TABLE, MapsFolder, Recipe
-from nilearn_smfpca.storage.mapping import Covariates, map_subjects, subjects_in
+from nilearn_smfpca.storage.mapping import Covariates, map_subjects
 
 EXAMPLE = """\
   smfpca maps derivatives/fmriprep --out maps --seed G_precuneus --hemi left \\
@@ -54,7 +55,7 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
     """Map each subject that is not up to date, and say what became of all."""
     root = derivatives_root(options.derivatives)
     folder = MapsFolder(options.out, _recipe(options, root))
-    subjects = _subjects(options.participant_label, root)
+    subjects = subjects_in(root, options.participant_label)
     covariates = _covariates(options, root)
     tally = map_subjects(folder, root, subjects, covariates, options.overwrite, options.n_jobs)
     n_mapped, n_current, n_failed = map(len, (tally.mapped, tally.up_to_date, tally.failed))
@@ -66,16 +67,6 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
     for name, reason in sorted(tally.failed.items()):
         logger.say(f"failed: {name}: {reason}")
     return int(bool(tally.failed))
-
-
-def _subjects(labels: list[str] | None, root: Path) -> list[str]:
-    present = subjects_in(root)
-    if labels is None:
-        return present
-    rows = zip(labels, locate(labels, present), strict=True)
-    return sorted(
-        {present[row] if row >= 0 else f"sub-{s.removeprefix('sub-')}" for s, row in rows}
-    )
 
 
 def _recipe(options: argparse.Namespace, root: Path) -> Recipe:
@@ -124,13 +115,16 @@ def _filters(words: list[str]) -> dict[str, str | list[str]]:
 
 def _covariates(options: argparse.Namespace, root: Path) -> Covariates | None:
     """Read the table that is named, or else the one that was last time, or the pipeline's own."""
+    read, codes = (
+        partial(Covariates.read, by_session=options.by_session),
+        codes_in(options.na_values),
+    )
     if options.participants is not None:
-        return Covariates.read(options.participants, options.session_column, options.by_session)
-    path, column = read_json(options.out / SETTINGS).get("participants", [root / TABLE, None])
-    if not Path(path).is_file():
-        return None
-    try:
-        return Covariates.read(Path(path), options.session_column or column, options.by_session)
-    except ValueError as error:
-        warn(f"The covariates are not brought up to date: {error}")
-        return None
+        return read(options.participants, options.session_column, codes)
+    settings = read_json(options.out / SETTINGS)
+    path, column = settings.get("participants", [root / TABLE, None])
+    codes = settings.get(NA_VALUES) if codes is None else codes
+    with optional("The covariates are not brought up to date"):
+        if Path(path).is_file():
+            return read(Path(path), options.session_column or column, codes)
+    return None

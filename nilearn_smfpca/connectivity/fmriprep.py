@@ -29,6 +29,7 @@ from nilearn_smfpca.formats.files import file_stamp, read_maps_file
 from nilearn_smfpca.formats.matrices import read_matrix
 from nilearn_smfpca.formats.sidecars import entities_of, sidecar_t_r, sidecar_value, visible
 from nilearn_smfpca.formats.tables import read_lines
+from nilearn_smfpca.inputs.subjects import canonical, locate
 
 _MANY_CONFOUNDS = 40
 _CONFOUNDS_FILES = ("desc-confounds_timeseries", "desc-confounds_regressors", "bold_confounds")
@@ -109,11 +110,7 @@ def runs_from_fmriprep(
             f"got {confounds!r}."
         )
     wanted = wanted_entities(task, space, filters)
-    present = sorted(path.name for path in root.glob("sub-*") if path.is_dir())
-    if subjects is not None:
-        labels = [subjects] if isinstance(subjects, str) else subjects
-        present = sorted({f"sub-{str(each).removeprefix('sub-')}" for each in labels})
-
+    present = subjects_in(root, [subjects] if isinstance(subjects, str) else subjects)
     found = [find_runs(root, subject, wanted, confounds, by_session) for subject in present]
     everything = [each for own in found for each in own]
     usable = {each.name: each for each in everything if each.runs}
@@ -333,6 +330,17 @@ class Scan:
         return max(tables, key=lambda path: len(entities_of(path)), default=None)
 
 
+def subjects_in(root: Path, labels: Sequence[Any] | None = None) -> list[str]:
+    """List the subjects of a folder of runs, or those that some labels mean, in any spelling."""
+    present = sorted(path.name for path in root.glob("sub-*") if path.is_dir())
+    if labels is None:
+        return present
+    rows = zip(map(str, labels), locate(labels, present), strict=True)
+    return sorted(
+        {present[row] if row >= 0 else f"sub-{s.removeprefix('sub-')}" for s, row in rows}
+    )
+
+
 def derivatives_root(folder: Path) -> Path:
     """Return the folder with the subjects, which may be a pipeline's own subfolder."""
     if not folder.is_dir():
@@ -374,6 +382,8 @@ def spaces_in(root: Path, task: str) -> set[str]:
 def has_value(path: Path, key: str, values: Collection[str]) -> bool:
     """Tell whether a file's entity is among some values, in either spelling."""
     own = {_entities(path).get(key, "none"), _plain(key, entities_of(path).get(key, ""))}
+    if key == "ses":
+        return bool(set(map(canonical, own)) & set(map(canonical, values)))
     return any(_plain(key, value) in own for value in values)
 
 

@@ -41,7 +41,6 @@ def regress_by_point(
     design = np.c_[np.ones(len(design)), design] * weights[:, None]
     scale = np.linalg.norm(design, axis=0)
     design, size = design / scale, design.shape[1]
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     solver = np.linalg.pinv(design)
     precision = 8 * np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
     residuals, coefficients = np.empty(values.shape), np.empty((size, values.shape[1]))
@@ -50,11 +49,12 @@ def regress_by_point(
         seen, ranks = ~np.isnan(block), np.full(block.shape[1], size)
         block[~seen] = 0
         found = solver @ block
-        if (holed := ~seen.all(axis=0)).any():
-            grams = (seen[:, holed].T @ products).reshape(-1, size, size)
+        holed = np.flatnonzero(~seen.all(axis=0))
+        for some in (holed[part] for part in slices(len(holed), _VALUES_AT_ONCE // design.size)):
+            grams = (seen[:, some].T[:, None] * design.T) @ design
             inverses = np.linalg.pinv(grams, 1e-10, hermitian=True)
-            found[:, holed] = np.einsum("pij,jp->ip", inverses, design.T @ block[:, holed])
-            ranks[holed] = np.einsum("pij,pji->p", inverses, grams).round()
+            found[:, some] = np.einsum("pij,jp->ip", inverses, design.T @ block[:, some])
+            ranks[some] = np.einsum("pij,pji->p", inverses, grams).round()
         left = (block - design @ found) * seen
         left *= np.abs(left).max(axis=0) > max(precision, 1e-11) * np.abs(block).max(axis=0)
         residuals[:, columns] = np.where(seen & (seen.sum(axis=0) > ranks), left, np.nan)
@@ -131,6 +131,7 @@ def level_sizes(
     precisions = np.ones(dataset.basis.shape[0]) if precisions is None else precisions
     squares, counts = _sums_by_subject(dataset, precisions)
     n = np.bincount(levels)
+    squares *= n[levels] > 1  # what is left of a level of one is rounding error
     sizes = safe_divide(*(np.bincount(levels, each).astype(float) for each in (squares, counts)))
     deviations = safe_divide(squares, counts * sizes[levels]) - 1
     noise = np.sum(deviations[sizes[levels] > 0] ** 2) / max(len(levels) - len(n), 1)
@@ -227,7 +228,7 @@ def _shapes(
 ) -> FloatArray:
     """Return each level's smooth ratio of variances, which averages 1."""
     regression, n = dataset.regression(), np.bincount(levels)
-    members = np.arange(len(n))[:, None] == levels
+    members = (np.arange(len(n))[:, None] == levels) & (n[:, None] > 1)
     squares, counts = _sums_by_point(dataset, members / n[:, None], precisions)
     relative = safe_divide(squares, safe_divide(squares.sum(axis=1), counts.sum(axis=1))[:, None])
     bands = _bands(regression, (relative - counts) * squares.any(axis=1)[:, None] @ dataset.basis)

@@ -11,7 +11,7 @@ _PAIRS_AT_ONCE = 2**18
 _SNAP = 1e-9  # smaller barycentric weights are rounding errors
 
 
-def locate(mesh: Mesh, points: FloatArray) -> tuple[sparse.csr_array, FloatArray]:
+def project_points(mesh: Mesh, points: FloatArray) -> tuple[sparse.csr_array, FloatArray]:
     """Return the basis functions at the projected points (Psi), and the distances.
 
     The search is exact: a triangle is passed over only if its bounding sphere is

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,8 @@ from nilearn_smfpca.core.harmonization import (
     without_effects,
 )
 from nilearn_smfpca.formats.tables import columns_of, find_heading
-from nilearn_smfpca.inputs.covariates import Coding, as_names, how_to_make_labels, is_numeric
+from nilearn_smfpca.inputs.column_types import how_to_make_labels
+from nilearn_smfpca.inputs.covariates import Coding, as_names, is_numeric, terms_of
 
 # A level is named if its SD or its values differ by such a factor, and by so many standard errors.
 _FAR_SPREAD, _FAR_SIZE, _BEYOND_CHANCE = 1.35, 5.0, 3.5
@@ -77,15 +77,10 @@ class Adjustment:
     def table(self, covariates: pd.DataFrame | None) -> pd.DataFrame:
         """Pick the columns that are adjusted for. Those that were labels in the fit are labels."""
         table = columns_of(covariates, list(self.coding.levels), "adjust")
-        return table.astype({name: "category" for name, own in self.coding.levels.items() if own})
-
-    def design(self, covariates: pd.DataFrame | None, is_lenient: bool = False) -> FloatArray:
-        """Code the covariates. Leniently, a subject with an unknown value is average."""
-        table = self.table(covariates)
-        known = self.coding.knows(table) | (not is_lenient)
-        design = np.zeros((len(table), len(self.coding.means)))
-        design[known] = self.coding.design(table[known])
-        return design
+        codes = [
+            name for name, own in self.coding.levels.items() if own and is_numeric(table[name])
+        ]
+        return table.astype(dict.fromkeys(codes, "category"))
 
     def effects_at(self, dataset: Dataset) -> FloatArray:
         """Return the mean and the effects at a dataset's points."""
@@ -93,45 +88,63 @@ class Adjustment:
             return self.point_effects
         return dataset.at_points(self.effects)
 
-    def transform(self, dataset: Dataset, covariates: Any, is_lenient: bool = False) -> Dataset:
+    def transform(self, dataset: Dataset, covariates: pd.DataFrame | None) -> Dataset:
         """Remove the effects, and divide what then departs from the mean by its level's scale."""
-        effects = self.effects_at(dataset)
-        dataset = without_effects(dataset, self.design(covariates, is_lenient), effects[1:])
-        if self.scales is None:
-            return dataset
-        scales = np.vstack([self.scales, np.ones_like(self.scales[0])])  # the last for level -1
-        return divided(dataset, self._levels(covariates), scales, effects[0])
+        effects, table = self.effects_at(dataset), self.table(covariates)
+        dataset = without_effects(dataset, self.coding.design(table), effects[1:])
+        return divided(dataset, *self._scales(table), effects[0]) if self.scaled else dataset
 
-    def inverse_transform(self, maps: FloatArray, covariates: Any) -> FloatArray:
+    def inverse_transform(self, maps: FloatArray, covariates: pd.DataFrame | None) -> FloatArray:
         """Undo that, for maps on the fitted surface."""
-        effects = self.design(covariates) @ self.effects[1:]
-        if self.scales is not None:
-            maps = (
-                self.effects[0] + (maps - self.effects[0]) * self.scales[self._levels(covariates)]
-            )
-        return maps + effects
+        table = self.table(covariates)
+        if self.scaled:
+            levels, scales = self._scales(table)
+            maps = self.effects[0] + (maps - self.effects[0]) * scales[levels]
+        return maps + self.coding.design(table) @ self.effects[1:]
 
-    def _levels(self, covariates: pd.DataFrame | None) -> IntArray:
-        return self.coding.codes(self.table(covariates), str(self.scaled))
+    def as_labels(self, name: str) -> Adjustment:
+        """Rewrite the slope of a number that had two values as the difference of two levels."""
+        coding, (low, high) = self.coding, self.coding.two_values[name]
+        place = np.arange(len(coding.means)) == sum(coding.widths[: coding.names.index(name)])
+        steps = np.r_[1, np.where(place, high - low, 1)][:, None]
+        levels, means = (
+            coding.levels | {name: [str(low), str(high)]},
+            (coding.means - low * place) / steps[1:, 0],
+        )
+        coding = Coding(
+            levels,
+            means,
+            coding.products,
+            {n: v for n, v in coding.two_values.items() if n != name},
+        )
+        at_points = None if self.point_effects is None else self.point_effects * steps
+        return replace(self, coding=coding, effects=self.effects * steps, point_effects=at_points)
+
+    def _scales(self, table: pd.DataFrame) -> tuple[IntArray, FloatArray]:
+        """Return each subject's level, and the levels' scales. The last is 1, for level -1."""
+        scales = np.vstack([np.asarray(self.scales), np.ones_like(self.effects[0])])
+        return self.coding.codes(table, str(self.scaled)), scales
 
 
-def covariates_of(table: pd.DataFrame | None, adjust: object, scaled: object) -> pd.DataFrame:
-    """Pick the columns to adjust for. Whole numbers in the scaled one can only be codes."""
+def covariates_of(
+    cohort: pd.DataFrame | None, adjust: object, scaled: object
+) -> tuple[pd.DataFrame, list[list[str]]]:
+    """Pick the columns and the terms to adjust for. Whole numbers in the scaled one are codes."""
     names = as_names(adjust, "adjust")
     if scaled is None:
-        return columns_of(table, names, "adjust") if names else pd.DataFrame()
+        return terms_of(cohort, names, "adjust") if names else (pd.DataFrame(), [])
     if not isinstance(scaled, str):
         raise TypeError(f"adjust_scale must name one column of labels, got {scaled!r}.")
-    column = columns_of(table, [scaled], "adjust_scale")[scaled]
-    table = columns_of(table, names if find_heading(scaled, names) else [*names, scaled], "adjust")
+    column = columns_of(cohort, [scaled], "adjust_scale")[scaled]
+    table, terms = terms_of(cohort, [*names, scaled], "adjust")
     if not is_numeric(column):
-        return table
+        return table, terms
     if np.any(column.dropna() % 1) or column.nunique() > len(column) / 3:
         raise ValueError(
             f"adjust_scale needs a column of labels, such as the site, but {scaled!r} has "
             f"{column.nunique()} different numbers. If they are codes, {how_to_make_labels()}."
         )
-    return table.astype({find_heading(scaled, table.columns): "category"})
+    return table.astype({terms[-1][0]: "category"}), terms
 
 
 def _rough_sizes(dataset: Dataset, levels: IntArray) -> FloatArray:

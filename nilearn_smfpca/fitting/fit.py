@@ -34,6 +34,8 @@ class Fit:
     noise: ResidualModel | None  # None in format 1, which did not screen the subjects either
     warnings: list[Warning] = field(default_factory=list)
     grouped_by: str | None = None  # the column that the families came from
+    id_column: str | None = None  # this and the next are those that the cohort was loaded with
+    session_column: str | None = None
     absent: list[str] = field(default_factory=list)  # whom load_cohort left out
     seed_settings: dict[str, str] | None = None  # of the maps, if ``smfpca maps`` made them
     adapted: list[str] = field(default_factory=list)  # the levels that were learnt later
@@ -55,8 +57,8 @@ class Fit:
 
     @property
     def adjusted_for(self) -> list[str]:
-        """The columns whose effects are removed from the maps."""
-        return list(self.adjustment.coding.levels) if self.adjustment else []
+        """The columns and terms whose effects are removed from the maps."""
+        return self.adjustment.coding.names if self.adjustment else []
 
     @property
     def scores(self) -> FloatArray:
@@ -98,8 +100,11 @@ class Fit:
         return self.geometry.image(spread(functions, self.used))
 
     def dataset(self, cohort: Cohort, is_lenient: bool = False) -> Dataset:
-        """Preprocess a cohort. Leniently, a subject whose covariates are unknown is average."""
-        return self.preprocessor.transform(cohort, self.params.max_distance, is_lenient)
+        """Preprocess a cohort. Leniently, a covariate that is missing or unknown is average."""
+        if self.adjustment and not is_lenient:
+            table = self.adjustment.table(cohort.covariates)
+            self.adjustment.coding.check(table, self.params.handle_unknown == "ignore")
+        return self.preprocessor.transform(cohort, self.params.max_distance)
 
     def score(self, cohort: Cohort, is_lenient: bool = True, with_error: bool = False) -> Scored:
         """Score each subject alone. One without any observation scores 0."""

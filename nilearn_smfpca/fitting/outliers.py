@@ -11,7 +11,6 @@ from nilearn_smfpca.exceptions import OutlierWarning
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.covariates import is_numeric
 from nilearn_smfpca.inputs.points import as_points
-from nilearn_smfpca.inputs.subjects import people_of
 from nilearn_smfpca.screening.profiles import Places
 from nilearn_smfpca.screening.rules import copies, flag, screen, screen_points
 
@@ -22,9 +21,9 @@ def find_outliers(cohort: Cohort, inside: BoolArray, adjust: pd.DataFrame) -> pd
         flags, sketches = screen_points(cohort.values)
     else:
         flags, sketches = screen(cohort.values, _places(cohort, inside), _strata(cohort, adjust))
-    people = people_of(cohort.covariates)
+    people = cohort.subjects.person.to_numpy()
     for copy, original in copies(sketches).items():
-        is_visit = people is not None and people[copy] == people[original]
+        is_visit = people[copy] is not None and people[copy] == people[original]
         if is_visit and not np.allclose(sketches[copy], sketches[original], rtol=1e-12, atol=0):
             continue  # however alike, only the very same map is no second visit
         if not flags[copy, 0]:

@@ -70,6 +70,7 @@ def check_parameters(params: Params) -> None:
     fixed = _smoothing(params.fwhm if params.alpha is None else params.alpha, "fwhm")
     if params.shrinkage and fixed is not None and np.ptp(fixed):
         raise ValueError("shrinkage takes one smoothing for all components. Give one, or none.")
+    check_choice(params.handle_unknown, "handle_unknown", ("error", "ignore"))
     check_choice(params.outliers, "outliers", ("warn", "exclude", "ignore"))
     if not isinstance(params.missing_values, Real):
         raise ValueError(

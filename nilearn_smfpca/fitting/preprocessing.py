@@ -53,8 +53,8 @@ class Preprocessor:
             settings = None
 
         # What the covariates explain wholly is as constant as a medial wall, and is cut out too.
-        table, by_point = covariates_of(cohort.covariates, params.adjust, params.adjust_scale), None
-        coding = None if table.empty else Coding.learn(table)
+        table, terms = covariates_of(cohort.covariates, params.adjust, params.adjust_scale)
+        coding, by_point = Coding.learn(table, terms) if terms else None, None
         if coding and isinstance(values, np.ndarray):
             by_point = regress_by_point(values, coding.design(table))
         columns = Columns.of(by_point[0] if by_point else values)
@@ -89,7 +89,7 @@ class Preprocessor:
         """The fitted surface."""
         return self.geometry.cut(self.used)
 
-    def transform(self, cohort: Cohort, max_distance: float | None, is_lenient: bool) -> Dataset:
+    def transform(self, cohort: Cohort, max_distance: float | None) -> Dataset:
         """Apply the steps to each subject alone."""
         values = cohort.values
         if self.masker and cohort.from_images:
@@ -107,7 +107,7 @@ class Preprocessor:
             dataset = self._on_surface(values, _basis_of(cohort, max_distance))
         if self.adjustment is None:
             return dataset
-        return self.adjustment.transform(dataset, cohort.covariates, is_lenient)
+        return self.adjustment.transform(dataset, cohort.covariates)
 
     def inverse_transform(self, maps: FloatArray, cohort: Cohort) -> FloatArray:
         """Turn a cohort's maps on the fitted surface into features, in that cohort's unit."""

@@ -77,18 +77,21 @@ def fit_maps(
         fit = _fit_without_outliers(
             cohort, params, y, None if families is None else families.to_numpy()
         )
+    stated, index = getattr(X, "attrs", {}), cohort.subjects.index
     return replace(
         fit,
         preprocessor=replace(fit.preprocessor, brain=brain, has_image_mesh=mesh is None),
         warnings=notes,
         grouped_by=None if families is None else str(families.name),
-        absent=list(getattr(cohort.covariates, "attrs", {}).get(ABSENT, [])),
+        id_column=stated.get("id_column", None if index.name is None else str(index.name)),
+        session_column=stated.get("session_column"),
+        absent=list(stated.get(ABSENT, [])),
     )
 
 
 def _fit_without_outliers(cohort: Cohort, params: Params, y: Any, families: Any) -> Fit:
     """Screen the maps and fit. If someone then carries a component alone, perhaps fit again."""
-    covariates = covariates_of(cohort.covariates, params.adjust, params.adjust_scale)
+    covariates = covariates_of(cohort.covariates, params.adjust, params.adjust_scale)[0]
     border, excludes = wall_border(cohort), params.outliers == "exclude"
     check_order(cohort, cohort.inside & ~border)
     with threads(count_threads(params.n_jobs)):

@@ -23,7 +23,7 @@ from nilearn_smfpca._checks import about, listed, warn
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats.numerals import readings
 
-ID_COLUMN = "participant_id"
+ID_COLUMN, NDA_IDS = "participant_id", ("subjectkey", "src_subject_id")
 Rows: TypeAlias = dict[int, list[str]]  # by line number
 
 _BYTE_ORDER_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)}
@@ -120,6 +120,8 @@ def _table(rows: Rows, known: str, path: PathLike) -> pd.DataFrame:
     if header[0] and not cells[0] and not re.search(r"\d", "".join(cells)) and len(body) > 1:
         warn(f"{path}: line {line} is taken for a row of units, and skipped.")
         del body[line]
+    elif any(name in NDA_IDS and " " in cell for name, cell in zip(header, cells, strict=False)):
+        del body[line]  # NDA describes each column below its heading
     for number, cells in body.items():
         if any(cells[len(header) :]):
             raise ValueError(

@@ -17,7 +17,7 @@ from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry
 from nilearn_smfpca.inputs.images import IMAGE_TYPES, ONE_MAP, MapLike
 from nilearn_smfpca.inputs.points import PointSamples, PointsLike, as_points
-from nilearn_smfpca.inputs.subjects import ids_in, ids_of, subjects_of
+from nilearn_smfpca.inputs.subjects import ids_of, subjects_of
 from nilearn_smfpca.inputs.volumes import Validity, projected
 
 CohortLike: TypeAlias = pd.DataFrame | MapLike | Iterable[MapLike | PointSamples]
@@ -58,11 +58,6 @@ class Cohort:
     def from_images(self) -> bool:
         """Whether a masker's settings have yet to be applied."""
         return self.kind in ("images", "volumes")
-
-    @property
-    def ids(self) -> pd.Index | None:
-        """The subjects' ids, unless they are only numbered."""
-        return ids_in(self.subjects)
 
     def name(self, row: int) -> str:
         """Name a subject for a message."""
@@ -111,7 +106,7 @@ def read_cohort(
     Before a fit, X may still supply the mesh and its hemispheres. If the mesh is taken from an
     image, all images must have that mesh.
     """
-    ids, columns, maps = ids_of(X), data_columns(X), subjects_in(X)
+    ids, columns, maps = ids_of(X), data_columns(X), _listed_maps(X)
     names = [f"Subject {each}" for each in (range(len(maps or ())) if ids is None else ids)]
     values = validate(X) if maps is None else None
     if geometry is None and getattr(maps and maps[0], "mesh", None) is None:
@@ -129,7 +124,8 @@ def read_cohort(
         cohort = Cohort(np.array(maps) if values is None else values, geometry, "array", everywhere)
     else:
         cohort = _from_images(maps, names, geometry, validity, is_fitted, has_image_mesh)
-    subjects = subjects_of(X, cohort.values.shape[0])
+    is_table = ids is not None and len(ids) == cohort.values.shape[0]
+    subjects = subjects_of(X if is_table else pd.DataFrame(index=range(cohort.values.shape[0])))
     if ids is None and maps and len(maps) == len(subjects) and all(map(images.first_file, maps)):
         subjects["file"] = list(map(images.first_file, maps))
     values = without_code(cohort.values, validity.missing_code)
@@ -247,7 +243,7 @@ def _from_images(
     return Cohort(stack, geometry, "volumes" if from_volumes else "images", everywhere)
 
 
-def subjects_in(X: Any) -> list[Any] | None:
+def _listed_maps(X: Any) -> list[Any] | None:
     """List the subjects if they are images or points; return None for a numeric array."""
     if columns := data_columns(X):
         return _cells(X, columns)

@@ -1,28 +1,42 @@
 """The cohort table: one row per subject, with its maps and its covariates."""
 
-import glob
-import os
 import re
-import string
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import joined, listed, warn
+from nilearn_smfpca._checks import joined, listed, optional, warn
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
-from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading, read_table
+from nilearn_smfpca.formats.sidecars import visible
+from nilearn_smfpca.formats.tables import ID_COLUMN, NDA_IDS, columns_of, find_heading, read_table
 from nilearn_smfpca.inputs import subjects
-from nilearn_smfpca.inputs.column_types import typed
-from nilearn_smfpca.inputs.images import as_pair, read_maps
-from nilearn_smfpca.inputs.subjects import SESSION_COLUMN, VISIT
+from nilearn_smfpca.inputs.column_types import NA_VALUES, typed, without_values
+from nilearn_smfpca.inputs.images import read_maps
+from nilearn_smfpca.inputs.patterns import (
+    as_patterns,
+    check_files,
+    fields_of,
+    filled,
+    matches,
+    spellings_on_disk,
+)
+from nilearn_smfpca.inputs.subjects import (
+    PERSON_COLUMNS,
+    SESSION_COLUMN,
+    VISIT,
+    as_text,
+    is_blank,
+    locate,
+    refuse_repeats,
+    visit_ids,
+)
 
 DATA_COLUMNS = ("map", *HEMISPHERES, "runs")
 ABSENT = "left_out"  # the key, in the table's attrs, of the ids that had no file
-_MARK = "SESSIONMARK"  # stands for a session while a pattern is filled in
 
 
 def load_cohort(
@@ -31,6 +45,7 @@ def load_cohort(
     *,
     id_column: str | None = None,
     session_column: str | None = None,
+    na_values: Sequence[Any] | Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Find each subject's files, and put them in one table with the covariates.
 
@@ -46,11 +61,16 @@ def load_cohort(
         which may match several. A path without a field names one file of all subjects, stacked
         in the table's order, as by ``mris_preproc``.
     id_column : str, default=None
-        By default "participant_id", or else the first column. Ids stay text.
+        By default "participant_id", or else NDA's "subjectkey" or the first column. Ids stay text.
     session_column : str, default=None
         Where ids repeat, "session_id" or this column tells the rows apart. A row's id is then as
         in "sub-01_ses-2", and ``participant_id`` and the session stay as columns. If only the
         pattern has that field, each person's row serves all the sessions that have files.
+        BIDS ``sub-*/sub-*_sessions.tsv`` files beside the table add each visit's own values.
+    na_values : list or dict, default=None
+        Codes for missing values, such as ``[-9, "unknown"]``, or such lists by column. Once this is
+        given, no other number is taken for one. By default only a code that cannot be a
+        measurement is, such as -999 among ages, with a warning.
 
     Returns
     -------
@@ -64,7 +84,7 @@ def load_cohort(
     >>> pattern = "{participant_id}/surf/%s.thickness.fsaverage5.mgh"
     >>> load_cohort("participants.tsv", (pattern % "lh", pattern % "rh"))  # doctest: +SKIP
     """
-    return find_cohort(table, maps, id_column, session_column)
+    return find_cohort(table, maps, id_column, session_column, na_values)
 
 
 def find_cohort(
@@ -72,49 +92,89 @@ def find_cohort(
     maps: Any,
     id_column: str | None,
     session_column: str | None,
+    na_values: Any = None,
     labels: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Do the work of :func:`load_cohort`. The columns in ``labels`` are never read as numbers."""
-    is_file = not isinstance(table, pd.DataFrame)
-    folder = Path(table).expanduser().absolute().parent if is_file else Path.cwd()
-    patterns = as_patterns(maps)
-    fields, session = fields_of(patterns), session_column or SESSION_COLUMN
-    rows, id_name = read_rows(table, id_column)
-    if (field := find_heading(session, fields)) and not find_heading(session, rows.columns):
-        cells = columns_of(rows, [name for name in fields if name != field], "The pattern")
-        sessions = sessions_found(next(iter(patterns.values())), cells, field, folder)
-        rows = rows.assign(**{field: [each or ["none"] for each in sessions]}).explode(field)
-    rows = by_id(rows, id_name, session_column)
+    path = None if isinstance(table, pd.DataFrame) else Path(table).expanduser()
+    folder, patterns = Path.cwd() if path is None else path.absolute().parent, as_patterns(maps)
+    rows, id_name, session = read_rows(table, id_column, session_column)
+    fields, is_by_person = fields_of(patterns), session is None
+    if is_by_person and (session := find_heading(session_column or SESSION_COLUMN, fields)):
+        cells = columns_of(rows.assign(**{session: ""}), fields, "The pattern")
+        found = spellings_on_disk(next(iter(patterns.values())), cells, folder, [id_name, session])
+        sessions = [sorted({each[session] for each in own}) or ["none"] for own in found]
+        rows = rows.assign(**{session: sessions}).explode(session)
+    elif session_column is not None:
+        columns_of(rows, [session_column], "session_column")
+    rows = by_id(rows, id_name, session)
     cells = columns_of(rows, fields, "The pattern")
     used = [find_heading(name, rows.columns) for name in fields]
     if clash := [name for name in DATA_COLUMNS if name in rows and name not in used]:
         raise ValueError(f"The table has a column {clash[0]!r}, which is the maps'. Rename it.")
-
-    found = pd.DataFrame({n: matches(each, cells, id_name, folder) for n, each in patterns.items()})
+    names = [each for each in (id_name, session, *PERSON_COLUMNS) if isinstance(each, str)]
+    found = pd.DataFrame({n: matches(each, cells, folder, names) for n, each in patterns.items()})
     has_files = found.map(len).all(axis=1)
     if not has_files.any():
         first = next(name for name in found if not found[name].iloc[0])
         raise FileNotFoundError(
             f"No subject's files were found. For {rows.index[0]}, nothing matches "
-            f"{folder / filled(patterns[first], cells.iloc[0], escape=False)}."
+            f"{folder / filled(patterns[first], cells.iloc[0], str)}."
         )
-    found = found[has_files]
+    found, gone, rows = found[has_files], list(rows.index[~has_files]), rows[has_files]
     stacked = None if fields or "runs" in found else _unstacked(found)
     if stacked is None:
         check_files(found)
-    if gone := list(rows.index[~has_files]):
+    if gone:
         warn(f"Left out for lack of a file: {listed(gone, most=50)}.")
-    covariates = rows[has_files].drop(columns=[id_name, *DATA_COLUMNS], errors="ignore")
-    if is_file:
+    if path is not None:
+        fixed = re.search(r"(?:^|[/\\_])(ses-[A-Za-z\d]+)[/\\_.]", next(iter(patterns.values())))
+        visits = visit_ids(
+            rows[id_name], rows[session] if session else [fixed and fixed[1]] * len(rows)
+        )
+        rows = with_sessions(rows, visits, read_sessions(folder), overrides=is_by_person)
+    covariates = without_values(rows, na_values, names)
+    covariates = covariates.drop(columns=[id_name, *DATA_COLUMNS], errors="ignore")
+    if path is not None:
         labels = [str(find_heading(name, rows.columns)) for name in labels]
-        covariates = typed(covariates, Path(table).expanduser(), labels)
+        covariates = typed(covariates.fillna(""), path, labels, names)
     if rows.index.name == VISIT and ID_COLUMN not in covariates:
-        covariates.insert(0, ID_COLUMN, rows.loc[has_files, id_name].map(subjects.as_text))
+        covariates.insert(0, ID_COLUMN, rows[id_name].map(as_text))
     if "runs" not in found:
         found = found.map(lambda files: files[0]) if stacked is None else stacked
     cohort = covariates.join(found)
-    cohort.attrs = {ABSENT: gone} if gone else {}
+    cohort.attrs = {"id_column": str(id_name), "session_column": session}
+    cohort.attrs |= {ABSENT: gone, NA_VALUES: na_values is not None}
     return cohort
+
+
+def read_sessions(folder: Path) -> pd.DataFrame:
+    """Gather the cells of a BIDS folder's ``sub-*/sub-*_sessions.tsv``, indexed by visit."""
+    tables = []
+    for path in visible(folder, "sub-*/sub-*_sessions.tsv"):
+        with optional(f"{path} is not used"):
+            table = read_table(path, SESSION_COLUMN)
+            sessions = columns_of(table, [SESSION_COLUMN], "BIDS")[SESSION_COLUMN]
+            refuse_repeats(visits := visit_ids([path.parent.name] * len(table), sessions))
+            tables.append(table.set_axis(visits))
+    ours = [*PERSON_COLUMNS, *DATA_COLUMNS, SESSION_COLUMN]
+    return pd.concat(tables).drop(columns=ours, errors="ignore") if tables else pd.DataFrame()
+
+
+def with_sessions(
+    rows: pd.DataFrame, visits: pd.Index, sessions: pd.DataFrame, overrides: bool
+) -> pd.DataFrame:
+    """Give each row the values of its visit. They may override those that are the person's."""
+    found, rows = locate(visits, sessions.index), rows.copy()
+    for name, column in sessions.items() if np.any(found >= 0) else ():
+        heading, values = find_heading(name, rows.columns), column.iloc[found].where(found >= 0)
+        if heading is None:
+            rows[name] = values.fillna("").to_numpy()
+        elif overrides:
+            rows[heading] = np.where(values.isna(), rows[heading], values)
+            if kept := list(visits[values.isna().to_numpy() & visits.str.contains("_ses-")]):
+                warn(f"No sessions.tsv has the {name} of {listed(kept)}, so it is the person's.")
+    return rows
 
 
 def _unstacked(found: pd.DataFrame) -> pd.DataFrame | None:
@@ -148,128 +208,34 @@ def data_columns(X: Any) -> list[str]:
     return names
 
 
-def read_rows(source: PathLike | pd.DataFrame, id_column: str | None) -> tuple[pd.DataFrame, str]:
-    """Return a table, or a file's cells, and the name of its column of ids."""
+def read_rows(
+    source: PathLike | pd.DataFrame, id_column: str | None, session_column: str | None
+) -> tuple[pd.DataFrame, str, str | None]:
+    """Return a table, or a file's cells, and the names of its ID and session columns."""
     is_file = not isinstance(source, pd.DataFrame)
     table: Any = read_table(source, id_column or ID_COLUMN) if is_file else source
     if table.index.name is not None and table.index.name not in table:
         table = table.reset_index()
-    headed = [name for name in table if name != ""] or list(table)
-    name: Any = id_column or find_heading(ID_COLUMN, table.columns) or headed[0]
+    first = next((name for name in table if name != ""), table.columns[0])
+    is_nda = any(name in table for name in NDA_IDS)
+    first = NDA_IDS[0] if first == "collection_id" and NDA_IDS[0] in table else first
+    name: Any = id_column or find_heading(ID_COLUMN, table.columns) or first
     if isinstance(name, str):
         columns_of(table, [name], "id_column")
         name = find_heading(name, table.columns)
-    if (absent := _is_blank(table[name])).any():
+    if (absent := table[name].astype(object).map(is_blank)).any():
         where = f"{'lines' if is_file else 'rows'} {listed(list(table.index[absent]))}"
         raise ValueError(f"The table has no {name} in {where}. Give the ids, or remove the rows.")
-    return table, name
-
-
-def by_id(table: pd.DataFrame, id_column: str, session_column: str | None) -> pd.DataFrame:
-    """Index by id, with the session where ids repeat. Both columns stay, for the patterns."""
-    ids = pd.Index(
-        [subjects.as_text(each).strip() for each in table[id_column]], object, name=id_column
-    )
-    if session_column is not None:
-        columns_of(table, [session_column], "session_column")
     session = find_heading(session_column or SESSION_COLUMN, table.columns)
+    if is_nda and not (session or session_column):
+        session = find_heading("eventname", table.columns)
+    return table, name, session
+
+
+def by_id(table: pd.DataFrame, id_column: str, session: str | None) -> pd.DataFrame:
+    """Index by id, with the session where ids repeat. Both columns stay, for the patterns."""
+    ids = pd.Index([as_text(each).strip() for each in table[id_column]], object, name=id_column)
     if ids.has_duplicates and session is not None:
-        is_blank = _is_blank(table[session]) | (table[session] == "n/a")
-        visits = subjects.visit_ids(ids, table[session])
-        ids = visits.where(~is_blank.to_numpy(), ids)
-    subjects.refuse_repeats(ids)
+        ids = visit_ids(ids, table[session])
+    refuse_repeats(ids)
     return table.set_axis(ids)
-
-
-def _is_blank(column: pd.Series) -> pd.Series:
-    return column.isna() | (column.astype(str).str.strip() == "")
-
-
-def as_patterns(maps: Any) -> dict[str, str]:
-    """Read the ``maps`` argument: a pattern for each column of data."""
-    patterns = as_pair(maps)
-    patterns = patterns if isinstance(patterns, Mapping) else {"map": patterns}
-    if not patterns or not (
-        set(patterns) <= set(HEMISPHERES) or set(patterns) in ({"map"}, {"runs"})
-    ):
-        raise ValueError(f"maps must be one pattern, or those of 'left' and 'right'; got {maps!r}.")
-    return {name: os.path.expanduser(pattern) for name, pattern in patterns.items()}
-
-
-def fields_of(patterns: Mapping[str, str]) -> list[str]:
-    """List the columns that some patterns name."""
-    return sorted({name for each in patterns.values() for _, name, _, _ in _parsed(each) if name})
-
-
-def sessions_found(pattern: str, cells: pd.DataFrame, field: str, folder: Path) -> list[list[str]]:
-    """List, for each row, the values of a field under which it has files."""
-    found = []
-    for _, row in cells.assign(**{field: _MARK}).astype(object).iterrows():
-        full = os.path.normpath(os.path.join(glob.escape(str(folder)), filled(pattern, row)))
-        text = re.escape(os.path.normpath(folder / filled(pattern, row, escape=False)))
-        text = text.replace(_MARK, r"([^/\\]+?)", 1).replace(_MARK, r"\1").replace(r"\*", ".*")
-        paths = glob.glob(full.replace(_MARK, "*"), recursive=True)
-        found.append(sorted({hit[1] for path in paths if (hit := re.fullmatch(text, path))}))
-    return found
-
-
-def _parsed(pattern: str) -> list[tuple[str, str | None, str | None, str | None]]:
-    try:
-        return list(string.Formatter().parse(pattern))
-    except ValueError:
-        raise ValueError(f"The braces in the pattern {pattern!r} are not in pairs.") from None
-
-
-def filled(pattern: str, row: pd.Series, escape: bool = True) -> str:
-    """Fill in the fields. Only the pattern's own * is a wildcard."""
-    pieces, literal = [], glob.escape if escape else str
-    for text, name, style, _ in _parsed(pattern):
-        pieces.append("*".join(map(literal, text.split("*"))))
-        if name:
-            value = subjects.as_text(row[name]).strip()
-            is_number = style and style.endswith("d") and value.isdigit()
-            pieces.append(literal(format(int(value) if is_number else value, style or "")))
-    return "".join(pieces)
-
-
-def matches(pattern: str, cells: pd.DataFrame, id_column: str, folder: Path) -> pd.Series:
-    """List each row's files, under another spelling of its id if only that has any."""
-
-    def files(row: pd.Series) -> list[str]:
-        full = os.path.join(glob.escape(str(folder)), filled(pattern, row))
-        paths = glob.glob(full, recursive=True)
-        return sorted(os.path.normpath(path) for path in paths if os.path.isfile(path))
-
-    field = find_heading(str(id_column), cells.columns)
-    # Beside a *, a shorter spelling could match a part of someone else's id.
-    may_respell = field is not None and "}*" not in pattern and f"*{{{field}" not in pattern
-    people = [subjects.as_text(each) for each in cells[field]] if field else list(cells.index)
-    uses, found = Counter(map(subjects.canonical, set(people))), []
-    for subject, (_, row) in zip(people, cells.astype(object).iterrows(), strict=True):
-        found.append(files(row))
-        if may_respell and not found[-1] and uses[subjects.canonical(subject)] == 1:
-            others = {
-                tuple(files(row.mask(row.index == field, each)))
-                for each in subjects.spellings(subject)
-            }
-            if len(others := others - {()}) == 1:
-                found[-1] = list(others.pop())
-    return pd.Series(found, cells.index)
-
-
-def check_files(found: pd.DataFrame) -> None:
-    """Refuse several files for one map, and one file for several."""
-    cells = found.stack().droplevel(1)
-    if "runs" not in found and len(several := cells[cells.map(len) > 1]):
-        raise ValueError(
-            f"A pattern matches several files for {listed(list(several.index.unique()))}, such as "
-            f"{listed(several.iloc[0], most=4)}. Make it more specific."
-        )
-    files = cells.explode()
-    if files.duplicated().any():
-        shared = files[files == files[files.duplicated()].iloc[0]]
-        raise ValueError(
-            f"{shared.iloc[0]} is matched more than once, for {listed(list(shared.index))}. Each "
-            "subject and side needs its own file: put the id's field in the pattern, next to a "
-            "separator and not a *."
-        )

@@ -4,15 +4,16 @@ import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import collected, listed, warn
+from nilearn_smfpca._checks import collected, in_python, listed, warn
 from nilearn_smfpca.formats.numerals import MISSING, ambiguous, decimal_mark, readings
-from nilearn_smfpca.formats.tables import find_heading
+from nilearn_smfpca.formats.tables import columns_of, find_heading, plain
 from nilearn_smfpca.inputs.subjects import as_text
 
 MOST_LABELS = 8  # a column with more distinct numbers is surely one of measurements
@@ -20,15 +21,23 @@ _NEVER_A_VALUE = {"", "n/a", "#n/a"}
 _PLACEHOLDERS = {"?", "??", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _LABEL_LIKE = re.compile(r"0\d+|\d+[eE]\d+|\d{16,}")  # 007, the well 2E4, and long ids
+NA_VALUES = "na_values"  # the key, in a cohort's attrs, of the codes that the user declared
 _MISSING_CODE = re.compile(r"-?(9+[5-9](\.9+)?|8{2,}|7{2,}|6{3,})|-\d|-1000*|9")
+_ABSURD = 8  # times the largest other value
+_GENOTYPE = re.compile(r"((\w)/?\2)+")  # AA, Aa and aa, whose case is their meaning
 _COMMON = 0.2  # of the subjects: too many to be missing by chance
 
 
-def typed(cells: pd.DataFrame, path: Path, labels: Collection[str] = ()) -> pd.DataFrame:
-    """Type the text of a file's columns. Those in ``labels``, or with BIDS Levels, are labels."""
-    declared = _declared_levels(path, cells.columns)
-    numeric = [column for _, column in cells.items() if _is_numbers(column)]
-    written = [cell for column in numeric for cell in column]
+def typed(
+    cells: pd.DataFrame, path: Path, labels: Collection[str] = (), ids: Collection[str] = ()
+) -> pd.DataFrame:
+    """Type the text of a file's columns. Those in ``labels``, or with BIDS Levels, are labels.
+
+    No number in the columns of ``ids`` is a code for a missing value.
+    """
+    declared = _declared_levels(path.with_name("sessions.tsv"), cells.columns)
+    declared |= _declared_levels(path, cells.columns)
+    written = [cell for _, column in cells.items() if _is_numbers(column) for cell in column]
     # How the table's columns of numbers write a fraction, and a missing value.
     decimal, missing = decimal_mark(written), {cell.lower() for cell in written} & MISSING - {""}
     columns = {}
@@ -36,54 +45,89 @@ def typed(cells: pd.DataFrame, path: Path, labels: Collection[str] = ()) -> pd.D
         levels = declared.get(name, [])
         with collected(f"{path}, column {name!r}: "):
             if name in labels or _are_described(column, levels):
-                columns[name] = _declared_labels(column, levels, missing)
+                columns[name] = _declared_labels(_labels(column, levels, missing), levels)
             elif _is_numbers(column) and (numbers := _numbers(column, decimal)) is not None:
-                is_measured = numbers.nunique() > MOST_LABELS
+                is_measured = numbers.nunique() > MOST_LABELS and name not in ids
+                numbers.attrs = cells.attrs
                 columns[name] = without_codes(numbers) if is_measured else numbers
             else:
-                columns[name] = _labels(column, levels, missing)
+                own = _labels(column, levels, missing)
+                columns[name] = own if name in ids else own.replace(usual_spellings(own.dropna()))
     return pd.DataFrame(columns, cells.index)
 
 
+def without_values(table: pd.DataFrame, na_values: Any, ids: Collection[str]) -> pd.DataFrame:
+    """Empty the cells that hold one of the user's codes for missing values, except in ``ids``."""
+    table, is_declared = table.copy(), na_values is not None
+    by_column = na_values if isinstance(na_values, Mapping) else {"": na_values}
+    for name, codes in by_column.items() if is_declared else ():
+        wanted = set(map(_value, np.atleast_1d(np.array(codes, dtype=object))))
+        names = columns_of(table, [name], NA_VALUES) if name else table.columns.difference(ids)
+        for heading in (find_heading(each, table.columns) for each in names):
+            table[heading] = table[heading].mask(
+                [_value(cell) in wanted for cell in table[heading]]
+            )
+    table.attrs[NA_VALUES] = is_declared
+    return table
+
+
+def _value(cell: Any) -> Any:
+    """Make -9, "-9" and "-9,0" equal."""
+    return frozenset(readings(as_text(cell)).values()) or as_text(cell)
+
+
 def missing_codes(numbers: pd.Series) -> tuple[list[float], list[float]]:
-    """Find values such as -999 that lie apart from the rest: surely codes, and possibly."""
+    """Find round values that lie apart: those that cannot be measurements, and those that can.
+
+    If the user has declared the codes, the former are only suspect, and the latter are values.
+    """
     values = np.unique(numbers.dropna().to_numpy(float))
     is_code = np.array([bool(_MISSING_CODE.fullmatch(as_text(float(v)))) for v in values], bool)
-    others = values[~is_code]
-    if len(others) < 2:
+    if len(others := values[~is_code]) < 2:
         return [], []
-    span, widest_gap = np.ptp(others), np.diff(others).max()
-    sure: list[float] = []
-    possible: list[float] = []
-    for code in values[is_code]:
+    least_gap = max(3 * np.diff(others).max(), np.ptp(others) / 4)
+    is_age = plain(str(numbers.name)) in ("age", "interview_age")
+    impossible, possible = list[float](), list[float]()
+    for code in values[is_code].tolist():
         neighbours = values[(np.abs(values) < abs(code) * 0.9) | ~is_code]
-        gap = max(neighbours.min() - code, code - neighbours.max())
-        if gap > span and gap > 3 * widest_gap and abs(code) > 9:
-            sure.append(float(code))
-        elif gap > 3 * widest_gap and gap > span / 4:
-            is_impossible = code < 0 < others.min() and len(others) > MOST_LABELS
-            (sure if is_impossible else possible).append(float(code))
-    return sure, possible
+        if max(neighbours.min() - code, code - neighbours.max()) > least_gap:
+            is_absurd = abs(code) > max(100, _ABSURD * np.abs(others).max())
+            has_wrong_sign = code < 0 <= others.min() and (is_age or code <= -99)
+            (impossible if is_absurd or has_wrong_sign else possible).append(code)
+    return ([], impossible) if numbers.attrs.get(NA_VALUES) else (impossible, possible)
+
+
+def how_to_declare_codes() -> str:
+    """Say how to settle which numbers mean missing."""
+    argument = in_python("load_cohort(na_values=...)", "--na-values")
+    return f"Name the codes for missing values in {argument}"
 
 
 def without_codes(numbers: pd.Series) -> pd.Series:
-    """Mark as missing what is surely a code for that."""
+    """Mark as missing what cannot be a measurement."""
     if not (codes := missing_codes(numbers)[0]):
         return numbers
     is_code = numbers.isin(codes).to_numpy()
-    rest = numbers[~is_code]
     warn(
-        f"{listed([as_text(code) for code in codes])}, among values from {rest.min():g} to "
-        f"{rest.max():g}, is taken to mean missing, for {listed(list(numbers.index[is_code]))}. "
-        "Write n/a there to confirm it. If it is a real value, change the column's unit."
+        f"{listed(list(map(as_text, codes)))}, among values from {numbers[~is_code].min():g} to "
+        f"{numbers[~is_code].max():g}, is taken to mean missing, for "
+        f"{listed(list(numbers.index[is_code]))}. {how_to_declare_codes()}; any other number "
+        "then stays."
     )
     return numbers.astype(float).mask(is_code)
 
 
 def spelling_key(label: str) -> str:
     """Write a label without what only its typist would tell apart."""
-    text = unicodedata.normalize("NFKC", label).casefold()
-    return re.sub(r"(?<=[^\W\d])\.$", "", "".join(text.split()))
+    text = re.sub(r"(?<=[^\W\d])\.$", "", "".join(unicodedata.normalize("NFKC", label).split()))
+    return text if _GENOTYPE.fullmatch(text.casefold()) else text.casefold()
+
+
+def as_levels(labels: Iterable[str], levels: Collection[str]) -> list[str]:
+    """Write each label as the one level that it is a spelling of, if there is one."""
+    keys = Counter(map(spelling_key, levels))
+    known = {key: level for level in levels if keys[key := spelling_key(level)] == 1}
+    return [known.get(spelling_key(label), label) for label in labels]
 
 
 def usual_spellings(labels: Iterable[str]) -> dict[str, str]:
@@ -91,16 +135,17 @@ def usual_spellings(labels: Iterable[str]) -> dict[str, str]:
     counts, by_key = Counter(labels), dict[str, list[str]]()
     for label, _ in counts.most_common():
         by_key.setdefault(spelling_key(label), []).append(label)
-    if len(by_key) == 1 and len(counts) > 1:  # such as the genotypes AA, Aa and aa
+    if len({key.casefold() for key in by_key}) < len(by_key) or len(by_key) == 1 < len(counts):
         warn(
-            f"{listed(list(map(repr, counts)))} are kept apart. If they are one label, unify them."
+            f"{listed(list(map(repr, counts)))} are kept apart. If some are one label, unify them."
         )
+    if len(by_key) == 1:
         return {label: label for label in counts}
     for usual, *others in by_key.values():
         if others:
             warn(
                 f"{listed(list(map(repr, others)))} is taken for a spelling of {usual!r}. If they "
-                "are different labels, rename one."
+                f"are different labels, {how_to_make_labels()}."
             )
     return {label: same[0] for same in by_key.values() for label in same}
 
@@ -163,21 +208,21 @@ def _labels(column: pd.Series, levels: list[str], missing: set[str]) -> pd.Serie
                 continue
             warn(f"{word!r} is taken to mean missing. If it is a label, spell it out.")
         is_gap |= is_word
-    labels = column.mask(is_gap | is_placeholder)
-    if set(labels.dropna()) <= set(levels):
-        return labels
-    return labels.map(usual_spellings(labels.dropna())).astype(object)
+    return column.mask(is_gap | is_placeholder)
 
 
-def _declared_labels(column: pd.Series, levels: list[str], missing: set[str]) -> pd.Series:
-    """Keep codes as numbers, in a categorical column."""
-    labels = _labels(column, levels, missing)
-    known = labels.dropna()
-    if levels and (unlisted := sorted(set(known[~known.map(_as_code).isin(levels)]))):
-        warn(f"{listed(unlisted)} is not among the sidecar's Levels, and becomes a level too.")
-    if not known.map(_as_code).str.fullmatch(r"-?(0|[1-9]\d{0,14})").all():
-        return labels.astype("category") if all(map(readings, known)) else labels
-    return pd.to_numeric(labels).astype("Int64").astype("category")
+def _declared_labels(labels: pd.Series, levels: list[str]) -> pd.Series:
+    """Make a categorical column, which nothing merges later. Codes stay numbers."""
+    known = labels.dropna().map(_as_code)
+    for label in sorted(set(known) - set(levels)) if levels else ():
+        if (level := as_levels([label], levels)[0]) in levels:
+            warn(f"{label!r} is taken for a spelling of the sidecar's level {level!r}.")
+            labels = labels.replace(label, level)
+        else:
+            warn(f"{label} is not among the sidecar's Levels, and becomes a level too.")
+    if known.str.fullmatch(r"-?(0|[1-9]\d{0,14})").all():
+        labels = pd.to_numeric(labels).astype("Int64")
+    return labels.astype("category")
 
 
 def _as_code(cell: str) -> str:
@@ -188,7 +233,7 @@ def _tell_of_gaps(column: pd.Series, is_gap: pd.Series) -> None:
     if is_gap.any():
         warn(
             f"{listed(list(map(repr, column[is_gap].unique())))} is taken to mean missing, for "
-            f"{listed(list(column.index[is_gap]))}. Write n/a there to confirm it, or the value."
+            f"{listed(list(column.index[is_gap]))}. {how_to_declare_codes()}, or give the value."
         )
 
 
@@ -212,3 +257,8 @@ def _declared_levels(table: Path, columns: pd.Index) -> dict[str | None, list[st
         for name, entry in entries
         if isinstance(entry, dict) and isinstance(entry.get("Levels"), dict | list)
     }
+
+
+def how_to_make_labels() -> str:
+    """Say how to declare that a column's numbers are codes."""
+    return in_python("use .astype('category')", "name the column in --categorical")

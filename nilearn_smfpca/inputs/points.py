@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.fem.location import locate
+from nilearn_smfpca.fem.location import project_points
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.inputs.geometry import Geometry, sided_items
 
@@ -95,7 +95,7 @@ def _project(
 ) -> sparse.csr_array:
     mesh = mesh.without_degenerate_faces()
     max_distance = max_distance or default_max_distance(mesh)
-    basis, distances = locate(mesh, points)
+    basis, distances = project_points(mesh, points)
     if (far := distances > max_distance).any():
         raise ValueError(
             f"{far.sum()} of the {len(points)} {what} are far from the surface: up to "

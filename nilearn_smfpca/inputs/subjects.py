@@ -1,45 +1,191 @@
-"""The table of subjects: who each row is, and which rows are not independent."""
+"""Who each row of a table is, and the one way in which rows are matched to subjects.
+
+A row is identified by what its table states: the index, a column of persons such as
+``participant_id``, or the ID and session columns that the cohort was loaded with.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import listed, warn
-from nilearn_smfpca._typing import AnyArray, IntArray
-from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading, plain
+from nilearn_smfpca._typing import AnyArray, BoolArray, IntArray
+from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading
 
+SESSION_COLUMN, VISIT = "session_id", "participant_session"  # the latter names the ids of visits
+PERSON_COLUMNS = (ID_COLUMN, "fsid-base")  # those of BIDS and of FreeSurfer's qdec tables
 LEAST_GROUPS = 5  # fewer cannot be resampled, and are more likely sites than families
 NO_GROUP = "has no label in groups. Give it one of its own."
-SESSION_COLUMN, VISIT = "session_id", "participant_session"  # the latter names the ids of visits
-_LONGEST_NUMBER = 8
+# Prefixes, leading zeros, and the underscores that NDA writes and BIDS forbids.
+_SPELLING = re.compile(r"^sub-|^ses-|(?<!\d)0+(?=\d)|(?<=[a-z])_|_(?=[a-z])")
 
 
-def subjects_of(X: Any, n_rows: int) -> pd.DataFrame:
-    """Return each row's ``id``, ``person`` and ``session``, or None where X states none.
+def subjects_of(
+    X: Any, id_column: str | None = None, session_column: str | None = None
+) -> pd.DataFrame:
+    """Return the ``id``, ``person`` and ``session`` that a table or Series states, or else None."""
+    index, id_column = X.index, X.attrs.get("id_column", id_column)
+    table = pd.DataFrame(X).reset_index(drop=index.nlevels == 1, allow_duplicates=True)
+    people = _text(table, *PERSON_COLUMNS, id_column)
+    ids = _text(table, id_column, *PERSON_COLUMNS)
+    if not numbers_rows(index) and (index.nlevels == 1 or ids.isna().all()):
+        ids = _text(pd.DataFrame({"id": index.to_flat_index()}), "id")
+    own = split_visits(ids).set_axis(["person", "session"], axis=1).set_axis(table.index)
+    sessions = _text(table, X.attrs.get("session_column"), session_column, SESSION_COLUMN)
+    sessions = own.session.where(own.session.notna(), sessions.map(_prefixed, na_action="ignore"))
+    if ids.dropna().duplicated().any():
+        is_unknown = ids.duplicated(keep=False) & sessions.isna()
+        ids = pd.Series(visit_ids(own.person, sessions)).mask(is_unknown | ids.isna())
+    people = own.person if people.isna().all() else people
+    columns = {"id": ids, "person": people, "session": sessions}
+    return pd.DataFrame(columns, dtype=object).replace({np.nan: None}).set_axis(index)
 
-    The index is that of X, or else the position.
+
+def match_subjects(
+    subjects: pd.DataFrame, rows: pd.DataFrame, what: str, is_list: bool = False
+) -> IntArray:
+    """Find each subject's row, or -1. Both are tables from :func:`subjects_of`.
+
+    IDs count if both state them, then pandas' row numbers, and then the position. Subjects with IDs
+    meet rows without any by position only if those are a mere list, which ``is_list`` says.
     """
-    index = ids_of(X)
-    if index is None or len(index) != n_rows:
-        return identified(pd.RangeIndex(n_rows), None)
-    return identified(index, stated_ids(X))
+    is_named, has_ids = (bool(each.person.notna().any()) for each in (subjects, rows))
+    labels, unsure = rows.index, np.zeros(len(subjects), dtype=bool)
+    found: Any
+    if is_named and has_ids:
+        found, unsure = by_stated_ids(subjects, rows)
+        if np.any(found >= 0) and not unsure.any():
+            return found
+    elif is_named and set(labels) != set(range(len(labels))):  # an index of IDs may lack a name
+        found = locate(subjects.id, labels)
+        if np.all(found >= 0) and len(labels) == len(subjects):
+            return found
+    is_counted = labels.equals(pd.RangeIndex(len(labels)))
+    found = _by_row_numbers(subjects.index, labels)
+    is_assumed = found is None or (has_ids and is_counted)
+    is_sorted = any(labels.map(key).is_monotonic_increasing for key in (as_text, natural_key))
+    is_in_order = is_named or is_sorted or numbers_rows(labels)
+    if is_named and not has_ids:
+        is_in_order = is_list and is_counted
+    if is_assumed:
+        found = np.arange(len(rows)) if is_in_order and len(rows) == len(subjects) else None
+    if found is not None and is_named and has_ids:  # at least the persons must agree
+        own = partial(locate, among=subjects.person)
+        found = found if np.array_equal(own(subjects.person), own(rows.person)[found]) else None
+    if found is None:
+        raise ValueError(_no_match(subjects, rows, what, unsure))
+    if is_assumed and (is_named or has_ids or not is_sorted):
+        lacking = "sessions" if unsure.any() else "IDs"
+        warn(
+            f"The rows of {what} are matched by position, as they or the subjects state no "
+            f"{lacking}. To be sure of the order, give both the same {lacking}."
+        )
+    return found
 
 
-def identified(index: pd.Index, ids: pd.Index | None) -> pd.DataFrame:
-    """Make that table from the ids, if there are any."""
-    if ids is None:
-        return pd.DataFrame(dict.fromkeys(("id", "person", "session")), index, dtype=object)
-    visits = split_visits(ids).set_axis(["person", "session"], axis=1).set_axis(index)
-    return visits.assign(id=np.array(list(map(as_text, ids)), dtype=object))
+def by_stated_ids(subjects: pd.DataFrame, rows: pd.DataFrame) -> tuple[IntArray, BoolArray]:
+    """Match by ID, or else by person and session, or else give a person's row to all their visits.
+
+    Also mark the subjects whose person is among the rows, but whose visit cannot be told.
+    """
+    by_id, any_row = locate(subjects.id, rows.id), locate(subjects.person, rows.person)
+    is_scan = np.asarray((rows.id != rows.person) & rows.session.isna()) & np.any(by_id >= 0)
+    is_general = rows.session.isna() & rows.id.notna() & ~is_scan
+    is_general |= subjects.person.is_unique and rows.person.is_unique
+    general = rows.person.where(is_general)
+    general = general.mask(general.duplicated(keep=False))
+    visits = [visit_ids(t.person, t.session).where(t.session.notna()) for t in (subjects, rows)]
+    by_visit, by_person = locate(*visits), locate(subjects.person, general)
+    found = np.where(by_visit >= 0, by_visit, by_person)
+    clash = (by_id >= 0) & (found >= 0) & (by_id != found)
+    if np.any(clash & ~rows.id.duplicated(keep=False).to_numpy()[found]):
+        raise ValueError(
+            f"The table's index and its column of persons disagree about "
+            f"{listed(list(subjects.id[clash]))}. Keep only the one that identifies the rows."
+        )
+    found = np.where(by_id >= 0, by_id, found)
+    refuse_repeats(pd.Index(rows.id[rows.id.isin(rows.id.iloc[found[found >= 0]].dropna())]))
+    is_told = subjects.session.notna().to_numpy() & rows.session.notna().to_numpy()[any_row]
+    return found, (found < 0) & (any_row >= 0) & ~is_told & ~is_scan[any_row]
 
 
-def ids_in(subjects: pd.DataFrame) -> pd.Index | None:
-    """Return the ids of that table, unless its rows are only numbered."""
-    return None if subjects.id.isna().all() else pd.Index(subjects.id, name=subjects.index.name)
+def values_for(values: Any, subjects: pd.DataFrame, what: str) -> Any:
+    """Put a Series in the order of the subjects. Anything else is in that order already."""
+    if not isinstance(values, pd.Series) or values.index.equals(subjects.index):
+        return values
+    rows = match_subjects(subjects, subjects_of(values.to_frame("")), what, is_list=True)
+    if lacking := list(subjects.index[rows < 0]):
+        raise ValueError(f"{what} has no value for {listed(lacking)}.")
+    return values.iloc[rows]
+
+
+def per_subject(values: Any, X: Any, what: str) -> Any:
+    """Take a column's name, a Series by ID, or values in the order of X."""
+    if isinstance(values, str):
+        return columns_of(X if isinstance(X, pd.DataFrame) else None, [values], what)[values]
+    return values if ids_of(X) is None else values_for(values, subjects_of(X), what)
+
+
+def people_of(X: Any) -> AnyArray | None:
+    """Say whose each row is, if anyone has several."""
+    if ids_of(X) is None or (people := subjects_of(X).person).dropna().is_unique:
+        return None
+    return np.asarray(people)
+
+
+def are_people(groups: pd.Series | None) -> bool:
+    """Tell whether the members of a group are visits of one person."""
+    return groups is not None and find_heading(str(groups.name), PERSON_COLUMNS) is not None
+
+
+def canonical(label: Any) -> str:
+    """Write the ID of a subject, a session or a visit without what only differs in spelling."""
+    return _SPELLING.sub("", as_text(label).strip().lower())
+
+
+def locate(wanted: Iterable[Any], among: Iterable[Any]) -> IntArray:
+    """Find each ID's position, or -1. Another spelling counts if it can mean only one subject."""
+    names, known = ([_cell(each) or "" for each in ids] for ids in (wanted, among))
+    exact = {name: position for position, name in enumerate(known)} | {"": -1}
+    keys = {name: canonical(name) for name in {*names, *known}}
+    uses = [Counter(map(keys.get, set(side))) for side in (names, known)]
+    loose = {keys[n]: exact[n] for n in known if uses[0][keys[n]] == uses[1][keys[n]] == 1}
+    return np.array([exact.get(n, loose.get(keys[n], -1)) for n in names], dtype=np.intp)
+
+
+def visit_ids(people: Iterable[Any], sessions: Iterable[Any]) -> pd.Index:
+    """Name each visit, as in sub-01_ses-2. A row without a session keeps the person's ID."""
+    pairs = zip(map(as_text, people), sessions, strict=True)
+    ids = [person if is_blank(own) else f"{person}_{_prefixed(own)}" for person, own in pairs]
+    return pd.Index(ids, name=VISIT, dtype=object)
+
+
+def split_visits(ids: Iterable[Any]) -> pd.DataFrame:
+    """Return the person and the session, if there is one, of each ID."""
+    parts = [(None, "", "") if is_blank(e) else as_text(e).partition("_ses-") for e in ids]
+    rows = [(person, f"ses-{session}" if session else None) for person, _, session in parts]
+    return pd.DataFrame(rows, pd.Index(ids), [ID_COLUMN, SESSION_COLUMN], dtype=object)
+
+
+def is_blank(cell: Any) -> bool:
+    """Tell whether a cell that should name someone, or a session, names none."""
+    return pd.isna(cell) is True or as_text(cell).strip() in ("", "n/a")
+
+
+def as_text(label: Any) -> str:
+    """Write 1.0 as 1, since one missing value makes pandas' integers floats."""
+    is_whole = isinstance(label, float) and label.is_integer()
+    return str(int(label)) if is_whole else str(label)
+
+
+def numbers_rows(index: pd.Index) -> bool:
+    """Tell pandas' own numbers of rows, in whatever order, from ids."""
+    return index.name is None and index.dtype.kind in "iu"
 
 
 def groups_of(groups: Any, X: Any, n_rows: int) -> pd.Series | None:
@@ -47,7 +193,7 @@ def groups_of(groups: Any, X: Any, n_rows: int) -> pd.Series | None:
 
     Without the ``groups`` argument, the visits of one person are a group.
     """
-    labels = people_of(X) if groups is None else per_subject(groups, X, "groups")
+    labels = people_of(X) if groups is None else np.asarray(per_subject(groups, X, "groups"))
     if labels is None:
         return None
     if np.shape(labels) != (n_rows,):
@@ -60,127 +206,6 @@ def groups_of(groups: Any, X: Any, n_rows: int) -> pd.Series | None:
     return pd.Series(numbers, name=ID_COLUMN if groups is None else str(name))
 
 
-def are_people(groups: pd.Series | None) -> bool:
-    """Tell whether the members of a group are visits of one person."""
-    return groups is not None and plain(str(groups.name)) == ID_COLUMN
-
-
-def as_text(label: Any) -> str:
-    """Write 1.0 as 1, since one missing value makes pandas' integers floats."""
-    is_whole = isinstance(label, float) and label.is_integer()
-    return str(int(label)) if is_whole else str(label)
-
-
-def canonical(label: Any) -> str:
-    """Write an id without "sub-", leading zeros or capitals."""
-    return re.sub(r"(?<!\d)0+(?=\d)", "", as_text(label).strip().lower().removeprefix("sub-"))
-
-
-def spellings(label: str) -> list[str]:
-    """List the ways to write an id with or without "sub-" and leading zeros."""
-    bare = re.sub("(?i)^sub-", "", label)
-    forms = {bare}
-    if bare.isdecimal():
-        forms |= {str(int(bare)).zfill(width) for width in range(_LONGEST_NUMBER + 1)}
-    return [prefix + form for form in sorted(forms) for prefix in ("", "sub-")]
-
-
-def locate(wanted: Iterable[Any], among: Iterable[Any]) -> IntArray:
-    """Find each id's position, or -1. Another spelling counts if it can mean only one subject."""
-    names, known = ([as_text(each).strip() for each in ids] for ids in (wanted, among))
-    exact = {name: position for position, name in enumerate(known)}
-    uses = [Counter(map(canonical, set(side))) for side in (names, known)]
-    places = enumerate(map(canonical, known))
-    loose = {key: position for position, key in places if uses[0][key] == uses[1][key] == 1}
-    return np.array([exact.get(n, loose.get(canonical(n), -1)) for n in names], dtype=np.intp)
-
-
-def numbers_rows(index: pd.Index) -> bool:
-    """Tell pandas' own numbers of rows, in whatever order, from ids."""
-    return index.name is None and index.dtype.kind in "iu"
-
-
-def stated_ids(table: Any) -> pd.Index | None:
-    """Return the ids of a table or a Series: its index, or else its participant_id column."""
-    if not isinstance(table, pd.DataFrame | pd.Series):
-        return None
-    if not numbers_rows(table.index):
-        return table.index
-    if (people := _column(table, ID_COLUMN)) is None or people.is_unique:
-        return None if people is None else pd.Index(people)
-    if (sessions := _column(table, SESSION_COLUMN)) is None:
-        sessions = 1 + people.groupby(people, dropna=False).cumcount()
-    return visit_ids(people, sessions)
-
-
-def visit_ids(people: Iterable[Any], sessions: Iterable[Any]) -> pd.Index:
-    """Name each visit, as in sub-01_ses-2."""
-    pairs = zip(map(as_text, people), map(as_text, sessions), strict=True)
-    ids = [f"{person}_ses-{session.strip().removeprefix('ses-')}" for person, session in pairs]
-    return pd.Index(ids, name=VISIT, dtype=object)
-
-
-def split_visits(ids: Iterable[Any]) -> pd.DataFrame:
-    """Return the person and the session, if there is one, of each id."""
-    parts = [as_text(each).partition("_ses-") for each in ids]
-    rows = [(person, f"ses-{session}" if session else None) for person, _, session in parts]
-    return pd.DataFrame(rows, pd.Index(ids), [ID_COLUMN, SESSION_COLUMN], dtype=object)
-
-
-def people_of(table: Any) -> AnyArray | None:
-    """Say whose each row is, if anyone has several."""
-    if (people := _column(table, ID_COLUMN)) is None and (ids := stated_ids(table)) is not None:
-        people = split_visits(ids)[ID_COLUMN]
-    return None if people is None or people.dropna().is_unique else people.to_numpy()
-
-
-def for_each_visit(table: Any, ids: pd.Index | None) -> Any:
-    """Repeat the rows of a table of people for all their visits. Leave any other table as it is."""
-    if ids is None or (visits := split_visits(ids))[SESSION_COLUMN].isna().all():
-        return table
-    people, own_ids = pd.Index(visits[ID_COLUMN].unique()), stated_ids(table)
-    has_visits = own_ids is not None and split_visits(own_ids)[SESSION_COLUMN].notna().any()
-    if has_visits or (rows := _by_id(table, people)) is None:
-        return table
-    own = pd.Series(np.flatnonzero(rows >= 0), people[rows[rows >= 0]])
-    visits = visits[visits[ID_COLUMN].isin(own.index)]
-    return table.iloc[own[visits[ID_COLUMN]]].set_axis(visits.index.rename(VISIT))
-
-
-def subject_of_rows(table: Any, index: pd.Index, ids: pd.Index | None, what: str) -> IntArray:
-    """Find each row's subject, or -1, given the subjects' index and their ids, if they have any."""
-    if ids is not None and (rows := _by_id(table, ids)) is not None:
-        return rows
-    own, is_counted = table.index, index.equals(pd.RangeIndex(len(index)))
-    theirs = stated_ids(table)
-    if numbers_rows(index) and numbers_rows(own) and (ids is None or theirs is None):
-        # Row numbers that have been sorted or filtered still tell which row was which.
-        earlier = table.get("index") if isinstance(table, pd.DataFrame) else None
-        own = own if earlier is None else pd.Index(earlier)
-        is_telling = theirs is None or not own.equals(pd.RangeIndex(len(own)))
-        is_subset = not is_counted and (own.isin(index).all() or index.isin(own).all())
-        if is_telling and own.is_unique and (is_subset or set(own) == set(index)):
-            return locate(own, index)
-    if ids is None and len(table) == len(index) and (numbers_rows(own) or is_sorted(own)):
-        if (theirs is not None and people_of(table) is None) or not own.is_monotonic_increasing:
-            warn(
-                f"The subjects had no ids in the fit, so {what} is matched by position, not by its "
-                "index or ids. To be sure of the order, fit on a table with the same ids."
-            )
-        return np.arange(len(index))
-    shown = listed(list(own if theirs is None else theirs), most=3)
-    if ids is None:
-        raise ValueError(
-            f"The {len(index)} subjects had no ids in the fit, so the index or ids of {what} "
-            f"({shown}) cannot be matched. Fit on a table with these ids. If the rows are in the "
-            "order of the fit, drop their ids, and match by position."
-        )
-    raise ValueError(
-        f"The index of {what} ({shown}) does not match the subjects ({listed(list(ids), most=3)}). "
-        f"Index it by their ids, or give them in a column {ID_COLUMN!r}."
-    )
-
-
 def refuse_repeats(ids: pd.Index) -> None:
     """Refuse ids of which any stands twice."""
     if ids.has_duplicates:
@@ -191,68 +216,54 @@ def refuse_repeats(ids: pd.Index) -> None:
         )
 
 
-def _column(table: Any, name: str) -> pd.Series | None:
-    heading = find_heading(name, table.columns) if isinstance(table, pd.DataFrame) else None
-    return None if heading is None else table[heading]
-
-
-def _by_id(table: Any, ids: pd.Index) -> IntArray | None:
-    """Use whichever of the index and the columns that may hold ids finds the most subjects."""
-    candidates, index = [stated_ids(table)], table.index
-    if isinstance(table, pd.DataFrame):
-        named = [_column(table, str(name)) for name in (ids.name, ID_COLUMN)]
-        candidates += [pd.Index(column) for column in named if column is not None]
-        if not all(canonical(each).isdecimal() for each in ids):  # which could be any numbers
-            candidates += [pd.Index(column) for _, column in table.items() if column.is_unique]
-    is_complete = len(index) == len(ids) and np.all(locate(index, ids) >= 0)
-    if is_complete and not index.equals(pd.RangeIndex(len(index))):
-        candidates.append(index)
-    found = [(locate(each, ids), each) for each in candidates if each is not None]
-    rows, best = max(found, key=lambda pair: np.sum(pair[0] >= 0), default=(None, None))
-    if rows is None or best is None or np.all(rows < 0):
-        return None
-    refuse_repeats(best[rows >= 0])
-    return rows
-
-
-def is_sorted(ids: pd.Index) -> bool:
-    """Tell whether ids are in the order in which files would be listed."""
-    text = list(map(as_text, ids))
-    padded = [re.sub(r"\d+", lambda number: number[0].zfill(20), each) for each in text]
-    return text == sorted(text) or padded == sorted(padded)
-
-
 def ids_of(X: Any) -> pd.Index | None:
     """Return the index of a table or a Series."""
     return X.index if isinstance(X, pd.DataFrame | pd.Series) else None
 
 
-def per_subject(values: Any, X: Any, what: str) -> AnyArray | None:
-    """Take a column's name, a Series by id, or values in the order of X."""
-    if values is None:
+def natural_key(label: Any) -> str:
+    """Return a key that sorts ses-2 before ses-10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), as_text(label))
+
+
+def _by_row_numbers(index: pd.Index, labels: pd.Index) -> Any:
+    """Use pandas' own numbers, which still tell which row was which after sorting or filtering."""
+    if not (numbers_rows(index) and numbers_rows(labels) and labels.is_unique):
         return None
-    if isinstance(values, str):
-        values = columns_of(X if isinstance(X, pd.DataFrame) else None, [values], what)[values]
-    index = ids_of(X)
-    if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
-        values = in_order_of(values, index, stated_ids(X), what)
-    return np.asarray(values)
+    is_filtered = not index.equals(pd.RangeIndex(len(index)))
+    is_subset = is_filtered and (labels.isin(index).all() or index.isin(labels).all())
+    return labels.get_indexer(index) if is_subset or set(labels) == set(index) else None
 
 
-def in_order_of(values: pd.Series, index: pd.Index, ids: pd.Index | None, what: str) -> pd.Series:
-    """Give each subject its own value. A Series that only counts its rows is like an array."""
-    if ids is None and stated_ids(values) is not None and is_sorted(values.index):
-        return values
-    if values.index.equals(pd.RangeIndex(len(index))) and stated_ids(values) is None:
-        if ids is not None and not values.index.equals(index):
-            warn(
-                f"{what} has no ids, so it is matched by position. Index it by the subjects' ids "
-                "or, if it is in their order, give it as an array."
-            )
-        if ids is not None or set(index) != set(values.index):
-            return values
-    values = for_each_visit(values, ids)
-    rows = subject_of_rows(values, index, ids, what)
-    if lacking := list((index if ids is None else ids).delete(rows[rows >= 0])):
-        raise ValueError(f"{what} has no value for {listed(lacking)}.")
-    return values[rows >= 0].iloc[np.argsort(rows[rows >= 0])]
+def _prefixed(session: Any) -> str:
+    return "ses-" + re.sub("(?i)^ses-", "", as_text(session).strip())
+
+
+def _cell(cell: Any) -> str | None:
+    return None if is_blank(cell) else as_text(cell).strip()
+
+
+def _text(table: pd.DataFrame, *names: str | None) -> pd.Series:
+    """Return the first of these columns that the table has, as text or None."""
+    headings = (find_heading(name, table.columns) for name in names if name)
+    cells = next((table[each] for each in headings if each), [None] * len(table))
+    return pd.Series(list(map(_cell, cells)), dtype=object)
+
+
+def _no_match(subjects: pd.DataFrame, rows: pd.DataFrame, what: str, unsure: BoolArray) -> str:
+    ours, theirs = (listed(list(t.id.dropna()) or list(t.index), most=3) for t in (subjects, rows))
+    if unsure.any():
+        return (
+            f"These ids are repeated, in {what} or among the subjects, without a session that both "
+            f"state: {listed(subjects.person[unsure].unique())}. Give both a column "
+            f"{SESSION_COLUMN!r}, or keep one row per person."
+        )
+    if subjects.person.isna().all():
+        return (
+            f"The {len(subjects)} subjects had no ids in the fit, so {what} ({theirs}) cannot be "
+            "matched. Fit on a table with these ids, or give rows without ids in the fit's order."
+        )
+    return (
+        f"The index of {what} ({theirs}) does not match the subjects ({ours}): they have no id in "
+        f"common. Index it by their ids, or give them in a column {ID_COLUMN!r}."
+    )

@@ -13,7 +13,7 @@ from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.inputs.covariates import is_numeric
-from nilearn_smfpca.inputs.subjects import as_text, ids_in, in_order_of, per_subject
+from nilearn_smfpca.inputs.subjects import as_text, per_subject, values_for
 from nilearn_smfpca.plotting import common
 from nilearn_smfpca.plotting.common import ColoursLike, ComponentsLike, Figure
 
@@ -152,14 +152,10 @@ def plot_quality(fit: Fit, quality: pd.DataFrame, indices: list[int]) -> Figure:
 
 def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
     """Put a covariate in the order of the training subjects, or of X."""
-    if not isinstance(subjects, Fit):
-        values = np.asarray(per_subject(covariate, subjects, "covariate"))
-    elif isinstance(covariate, pd.Series):
-        values = np.asarray(
-            in_order_of(covariate, subjects.subjects.index, ids_in(subjects.subjects), "covariate")
-        )
+    if isinstance(subjects, Fit):
+        values = np.asarray(values_for(covariate, subjects.subjects, "covariate"))
     else:
-        values = np.asarray(covariate)
+        values = np.asarray(per_subject(covariate, subjects, "covariate"))
     if np.shape(values) != (count,):
         raise ValueError(
             f"covariate must have one value for each of the {count} subjects, got shape "

@@ -8,9 +8,8 @@ import pandas as pd
 from nilearn.reporting import HTMLReport
 
 from nilearn_smfpca._checks import counted, joined
-from nilearn_smfpca.analysis.identity import scores_by_row, with_visits
+from nilearn_smfpca.analysis.identity import with_scores
 from nilearn_smfpca.inputs.cohort_table import data_columns
-from nilearn_smfpca.inputs.subjects import ids_in
 from nilearn_smfpca.plotting.common import pyplot
 from nilearn_smfpca.reporting.associations import tests_section
 from nilearn_smfpca.reporting.components import maps_section, noise_section, replication_section
@@ -28,11 +27,10 @@ def report_of_fit(study: Study, title: str | None = None) -> HTMLReport:
     if study.associations is not None:
         table, scores = study.cohort, fit.scores
         if table is not None:
-            if ids_in(fit.subjects) is not None and table.index.equals(fit.subjects.index):
+            if fit.subjects.id.notna().all() and table.index.equals(fit.subjects.index):
                 table = table.drop(columns=data_columns(table))  # whose scores are known
-            table = with_visits(fit, table)
-            scores, is_excluded, _ = scores_by_row(study.model, table)
-            scores = np.where(is_excluded[:, None], np.nan, scores)
+            table, scores, subjects = with_scores(study.model, table)
+            scores[(subjects >= 0) & ~fit.included[subjects]] = np.nan
         sections.append(tests_section(study.associations, study.doubtful, scores, table))
     settings = {name: _brief(value) for name, value in vars(fit.params).items()}
     return render(title or "SM-FPCA report", sections, settings)

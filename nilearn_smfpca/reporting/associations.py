@@ -9,8 +9,9 @@ import pandas as pd
 
 from nilearn_smfpca._checks import component_name, joined
 from nilearn_smfpca._typing import FloatArray
-from nilearn_smfpca.analysis.associations import SIGNIFICANT, factors_of
+from nilearn_smfpca.analysis.associations import SIGNIFICANT
 from nilearn_smfpca.formats.tables import columns_of
+from nilearn_smfpca.inputs.covariates import factors_of
 from nilearn_smfpca.inputs.subjects import people_of
 from nilearn_smfpca.plotting.common import Figure, literal, subplots
 from nilearn_smfpca.plotting.scores import draw_against, is_continuous

@@ -1,7 +1,6 @@
 """A model with the results of its analyses, and the doubts that those raise."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nilearn_smfpca._checks import collected, joined, warn
+from nilearn_smfpca._checks import collected, joined, optional
 from nilearn_smfpca.analysis.associations import SIGNIFICANT, associate_scores
 from nilearn_smfpca.analysis.bootstrap import STABLE, BootstrapResult, check_bootstrap
 from nilearn_smfpca.analysis.reliability import RELIABLE, between_visits
@@ -66,7 +65,7 @@ class Study:
     @cached_property
     def visits(self) -> pd.DataFrame | None:
         """The reliability between each person's first two sessions, if the cohort has maps."""
-        with optional("Agreement between visits"):
+        with optional("Agreement between visits was not checked", InferenceWarning):
             return between_visits(self.model, self.cohort) if data_columns(self.cohort) else None
         return None
 
@@ -84,7 +83,10 @@ class Study:
         """Name the measures of quality that each component's scores depend on."""
         if self.cohort is not None and not self.quality.empty:
             table = self.cohort.drop(columns=data_columns(self.cohort)).assign(**self.quality)
-            with optional("Head motion"), collected():  # nobody asked for this test's warnings
+            with (
+                optional("Head motion was not checked", InferenceWarning),
+                collected(),
+            ):  # nobody asked for this test's warnings
                 effects = associate_scores(self.model, table, list(self.quality))
                 found = effects[effects.p_corrected < SIGNIFICANT]
                 return dict(found.variable.map(QUALITY).groupby(found.component).agg(joined))
@@ -134,12 +136,3 @@ class Study:
     def doubtful(self) -> list[int]:
         """The components that there is a reason not to trust."""
         return [index for index in range(self.fit.count) if self.doubts(index)]
-
-
-@contextmanager
-def optional(check: str) -> Iterator[None]:
-    """Turn the failure of a check into a warning, so that it does not stop the study."""
-    try:
-        yield
-    except (ValueError, OSError) as error:
-        warn(f"{check} was not checked: {error}", InferenceWarning)

@@ -7,27 +7,36 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
 from nilearn_smfpca._checks import as_command, listed, warn
-from nilearn_smfpca.connectivity.fmriprep import Found, doubts_about
+from nilearn_smfpca.connectivity.fmriprep import Found, doubts_about, subjects_in
 from nilearn_smfpca.connectivity.mapper import RSFCMapper
 from nilearn_smfpca.connectivity.subject import AMOUNTS
 from nilearn_smfpca.formats.drafts import drafted
-from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading
+from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of
 from nilearn_smfpca.formats.text import read_json, write_json, write_tsv
-from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, by_id, read_rows
-from nilearn_smfpca.inputs.column_types import typed
+from nilearn_smfpca.inputs.cohort_table import (
+    DATA_COLUMNS,
+    by_id,
+    read_rows,
+    read_sessions,
+    with_sessions,
+)
+from nilearn_smfpca.inputs.column_types import NA_VALUES, typed, without_values
 from nilearn_smfpca.inputs.subjects import (
     SESSION_COLUMN,
     VISIT,
+    by_stated_ids,
     canonical,
     locate,
     refuse_repeats,
     split_visits,
+    subjects_of,
     visit_ids,
 )
 from nilearn_smfpca.runtime.progress import progress_bar
@@ -63,11 +72,6 @@ class Tally:
     def fail(self, name: str, reason: str) -> None:
         """Record that there is no map."""
         self.failed[name], self.left_out[name] = reason, [("subject", reason, "failed")]
-
-
-def subjects_in(root: Path) -> list[str]:
-    """List the subjects of a folder of runs."""
-    return sorted(path.name for path in root.glob("sub-*") if path.is_dir())
 
 
 def map_subjects(
@@ -218,35 +222,47 @@ def _withdraw(folder: MapsFolder, root: Path, subjects: list[str], tally: Tally)
 
 @dataclass(frozen=True)
 class Covariates:
-    """A user's table, with a row for each person or for each visit."""
+    """A user's table, with rows for persons or for visits, and how it was read."""
 
     path: Path
     session_column: str | None
+    na_values: dict[str, list[str]] | None
     table: pd.DataFrame
 
     @classmethod
-    def read(cls, path: Path, session_column: str | None, by_session: bool) -> Covariates:
-        """Read and check a table."""
-        rows, id_column = read_rows(path, None)
-        rows = by_id(rows, id_column, session_column)
-        session = find_heading(session_column or SESSION_COLUMN, rows.columns)
+    def read(
+        cls,
+        path: Path,
+        session_column: str | None,
+        na_values: dict[str, list[str]] | None,
+        by_session: bool,
+    ) -> Covariates:
+        """Read and check a table, and the BIDS sessions files beside it."""
+        rows, id_column, session = read_rows(path, None, session_column)
+        if session_column is not None:
+            columns_of(rows, [session_column], "session_column")
+        rows, sessions = by_id(rows, id_column, session), read_sessions(path.parent)
         if rows.index.name == VISIT and not by_session:
             raise ValueError(
                 f"{path} has a row for each session, but the sessions are to be pooled. Keep them "
                 "apart with by_session=True, or give a table with one row per subject."
             )
-        if by_session and session is not None:
-            rows.index = visit_ids(rows[id_column], rows[session])
-        prefixed = pd.Index(["sub-" + each.removeprefix("sub-") for each in rows.index])
-        refuse_repeats(prefixed)
+        visits = visit_ids(rows[id_column], rows[session]) if session else rows.index
+        if session is None and len(sessions):  # a person's row also serves each of their visits
+            found = locate(split_visits(sessions.index)[ID_COLUMN], rows.index)
+            rows = pd.concat(
+                [rows, rows.iloc[found[found >= 0]].set_axis(sessions.index[found >= 0])]
+            )
+            visits = rows.index
+        rows = with_sessions(
+            rows.set_axis(visits) if by_session else rows, visits, sessions, session is None
+        )
+        refuse_repeats(pd.Index(["sub-" + each.removeprefix("sub-") for each in rows.index]))
         ours = [id_column, ID_COLUMN, *DATA_COLUMNS, *([SESSION_COLUMN] if by_session else [])]
-        table = typed(rows.drop(columns=ours, errors="ignore"), path)
-        return cls(path.absolute(), session_column, table.astype(object))
-
-    def rows_of(self, names: Collection[str]) -> np.ndarray:
-        """Find each map's row: that of its visit, or else of its person. -1 means none."""
-        rows = locate(names, self.table.index)
-        return np.where(rows >= 0, rows, locate(split_visits(names)[ID_COLUMN], self.table.index))
+        cells = without_values(rows.drop(columns=ours, errors="ignore"), na_values, [])
+        return cls(
+            path.absolute(), session_column, na_values, typed(cells.fillna(""), path).astype(object)
+        )
 
 
 def update_tables(
@@ -275,10 +291,12 @@ def update_tables(
         notes += [(name, *note) for name, own in left_out.items() for note in own]
         settings = read_json(folder.path / SETTINGS) | {"methods": methods_of(folder, records)}
         if covariates is not None:
-            notes += _merge(table, covariates, everyone)
+            notes += _merge(table, records, covariates, everyone)
             settings["participants"] = [str(covariates.path), covariates.session_column]
-            # Its Levels say which columns are labels.
-            if levels := read_json(covariates.path.with_suffix(".json")):
+            settings[NA_VALUES] = covariates.na_values
+            # Their Levels say which columns are labels.
+            levels = read_json(covariates.path.with_name("sessions.json"))
+            if levels := levels | read_json(covariates.path.with_suffix(".json")):
                 sidecar = Path(TABLE).with_suffix(".json")
                 write_json(draft / sidecar, read_json(folder.path / sidecar) | levels)
         write_tsv(draft / TABLE, table)
@@ -296,8 +314,7 @@ def _earlier_columns(path: Path, table: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame()
     names = earlier[ID_COLUMN]
     if SESSION_COLUMN in earlier and SESSION_COLUMN in table:
-        visits = visit_ids(names, earlier[SESSION_COLUMN])
-        names = names.where(earlier[SESSION_COLUMN] == "n/a", visits)
+        names = visit_ids(names, earlier[SESSION_COLUMN])
     earlier = earlier.set_axis(list(names)).drop(columns=list(table), errors="ignore")
     return earlier[~earlier.index.duplicated()]
 
@@ -318,15 +335,21 @@ def _earlier_notes(
 
 
 def _merge(
-    table: pd.DataFrame, covariates: Covariates, everyone: Collection[str]
+    table: pd.DataFrame, records: dict[str, Any], covariates: Covariates, everyone: Collection[str]
 ) -> list[tuple[str, ...]]:
     """Put the covariates into the table. Say, and return, what has no partner."""
-    rows, source = covariates.rows_of(table.index), covariates.path.name
+    ours, source = subjects_of(table), covariates.path.name
+    theirs = subjects_of(covariates.table[[]].rename_axis(VISIT))
+    sessions = [record.get("sessions", ()) for record in records.values()]
+    # A pooled map of a single session takes that visit's row.
+    visits = visit_ids(ours.person, [own[0] if len(own) == 1 else None for own in sessions])
+    rows = locate(visits, theirs.id)
+    rows = np.where(rows >= 0, rows, by_stated_ids(ours, theirs)[0])
     for name, column in covariates.table.items():
         table[name] = table.get(name, pd.Series(np.nan, table.index)).astype(object)
         table.loc[rows >= 0, name] = column.to_numpy()[rows[rows >= 0]]
     known = set(map(canonical, [*everyone, *table[ID_COLUMN]]))
-    people = split_visits(covariates.table.index)[ID_COLUMN]
+    people = theirs.person
     idle = [name for name, person in people.items() if canonical(person) not in known]
     if bare := list(table.index[rows < 0]):
         warn(f"{source} has no row for {listed(bare)}. Check its ids.")

@@ -14,9 +14,10 @@ from nilearn_smfpca.exceptions import OutlierWarning, SMFPCAWarning
 from nilearn_smfpca.fitting.adjustment import Adjustment
 from nilearn_smfpca.fitting.masker import MaskerSettings
 from nilearn_smfpca.fitting.preprocessing import Preprocessor
+from nilearn_smfpca.formats.tables import ID_COLUMN
 from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.covariates import Coding
-from nilearn_smfpca.inputs.subjects import identified, numbers_rows
+from nilearn_smfpca.inputs.subjects import subjects_of
 
 _OUTLIERS = "subjects look odd"  # formats 2 and 3 stored a warning's text, and not its class
 
@@ -47,9 +48,9 @@ def from_formats_1_to_3(old: dict[str, Any], parameters: dict[str, Any]) -> dict
     )
     labels = subjects.get("ids", {"values": range(count), "name": None})
     index, groups = pd.Index(labels["values"], name=labels["name"]), subjects.get("groups") or {}
-    ids = subjects.get("column_ids") or (None if numbers_rows(index) else index)
+    ids = pd.DataFrame(index=index, data={ID_COLUMN: subjects.get("column_ids")})
     reasons = subjects.get("reasons", [""] * count)
-    table = identified(index, ids).assign(
+    table = subjects_of(ids).assign(
         rule=["unknown" if reason else "" for reason in reasons],
         reason=reasons,
         family=groups.get("numbers", -1 if subjects.get("has_groups") else None),
@@ -61,6 +62,7 @@ def from_formats_1_to_3(old: dict[str, Any], parameters: dict[str, Any]) -> dict
         "subjects": table.to_dict("list"),
         "index": index,
         "index_name": index.name,
+        "id_column": index.name,
         "noise": old.get("leftover") and ResidualModel(**old["leftover"]),
         "warnings": [
             (OutlierWarning if _OUTLIERS in w else SMFPCAWarning)(w) for w in old["warnings"]

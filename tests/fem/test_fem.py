@@ -5,7 +5,7 @@ from scipy.sparse.linalg import eigsh
 
 from nilearn_smfpca.core.dataset import selection
 from nilearn_smfpca.fem.geodesic import geodesic_distances
-from nilearn_smfpca.fem.location import locate
+from nilearn_smfpca.fem.location import project_points
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.shapes import icosphere
 from nilearn_smfpca.fem.smoother import Regression
@@ -42,7 +42,7 @@ def test_solves_and_traces_on_ragged_meshes(seed):
 @pytest.mark.parametrize("alpha", [1e-9, 1e-4, 1e3])
 def test_a_singular_gram_matrix_is_solved_accurately(alpha, rng):
     mesh = icosphere(2)
-    basis = locate(mesh, rng.normal(size=(40, 3)))[0]
+    basis = project_points(mesh, rng.normal(size=(40, 3)))[0]
     smoother = Regression(Surface.of(mesh), basis, np.ones(40)).smoother(alpha)
     load = basis.T @ rng.normal(size=40)
     system = (basis.T @ basis).toarray() + alpha * dense.penalty(mesh.coords, mesh.faces)
@@ -66,7 +66,7 @@ def test_points_go_to_the_truly_nearest_triangle_of_the_pial_surface(rng):
     points = (
         rng.choice(mesh.coords, 40) + rng.normal(size=(40, 3)) * np.geomspace(0.3, 40, 40)[:, None]
     )
-    basis, distances = locate(mesh, points)
+    basis, distances = project_points(mesh, points)
     expected = [brute_force_distance(mesh.coords[mesh.faces], point) for point in points]
     assert_allclose(distances, expected, atol=1e-9)
     assert_allclose(np.linalg.norm(basis @ mesh.coords - points, axis=1), expected, atol=1e-7)

@@ -42,6 +42,80 @@ def test_real_values_that_look_like_codes_stay(load):
 
 
 @pytest.mark.parametrize(
+    ("name", "others", "value"),
+    [
+        *(("age", range(20, 49), oldest) for oldest in (77, 88, 95, 99)),
+        ("age", np.linspace(6, 9, 29), 99),
+        ("reaction_time", range(300, 590, 10), 999),
+        ("glucose", range(80, 138, 2), 777),
+        ("growth", np.linspace(6, 20, 29), -1),
+        ("age_gap", np.linspace(3, 9, 29), -9),
+        ("change", range(-14, 15), -99),
+    ],
+)
+def test_a_plausible_value_stays_in_the_table_the_fit_and_the_test(
+    load, small, name, others, value
+):
+    cohort = load(**{name: [str(each) for each in (*others, value)]}).assign(map=list(small.X))
+    assert cohort[name].iloc[-1] == value
+    with pytest.warns(
+        UserWarning, match=f"has {value} for sub-30.*used as a number.*na_values"
+    ) as said:
+        SMFPCA(1, mesh=small.mesh, fwhm=5, adjust=name).fit(cohort)
+    model = SMFPCA(1, mesh=small.mesh, fwhm=5).fit(cohort)
+    with pytest.warns(UserWarning, match="used as a number|Too few subjects"):
+        assert associate_scores(model, cohort, name, n_permutations=9).n[0] == 30
+    assert len(said) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*column .age.. -9, among")
+@pytest.mark.parametrize("as_file", [True, False])
+def test_declared_codes_are_missing_and_no_others(load, small, tmp_path, as_file, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    load(
+        age=["77", "-9.0", *AGES[2:]],
+        debt=["1", "-9", *AGES[2:]],
+        arm=["a", "none given", "b"] * 10,
+    )
+    table = pd.read_csv("participants.tsv", sep="\t").replace({"debt": {1: -999}})
+    table.to_csv("participants.tsv", sep="\t", index=False)
+    table = "participants.tsv" if as_file else table
+    cohort = load_cohort(table, "{participant_id}", na_values=[-9, "none given"])
+    assert_array_equal(cohort[["age", "debt"]][:2], [[77, -999], [np.nan, np.nan]])
+    assert cohort.arm.isna().sum() == 10
+    model = SMFPCA(1, mesh=small.mesh, fwhm=5).fit(cohort := cohort.assign(map=list(small.X)))
+    with pytest.warns(UserWarning, match="used as a number|Too few subjects"):
+        assert associate_scores(model, cohort, "debt", n_permutations=9).n[0] == 29
+    cohort = load_cohort(table, "{participant_id}", na_values={"Age": 77})
+    assert_array_equal(cohort[["age", "debt"]][:2], [[np.nan, -999], [-9, -9]])
+    with pytest.raises(ValueError, match="na_values names .'iq'., which the cohort table lacks"):
+        load_cohort(table, "{participant_id}", na_values={"iq": 77})
+
+
+@pytest.mark.filterwarnings("ignore:.*are kept apart")
+@pytest.mark.parametrize(
+    ("labels", "form"),
+    [
+        ("AA Aa aa other x", "text"),
+        *(("MS Ms ms other x", form) for form in ("levels", "category")),
+    ],
+)
+def test_labels_whose_case_matters_are_never_merged(load, small, tmp_path, labels, form):
+    if form == "levels":
+        (tmp_path / "participants.json").write_text(json.dumps({"a": {"Levels": labels.split()}}))
+    cohort = (
+        load(a=labels.split() * 6)
+        if form != "category"
+        else load(b=AGES).assign(a=pd.Categorical(labels.split() * 6))
+    )
+    model = SMFPCA(1, mesh=small.mesh, fwhm=5).fit(cohort := cohort.assign(map=list(small.X)))
+    assert associate_scores(model, cohort, "a", n_permutations=9).contrast[0] == "5 levels"
+    model.set_params(adjust="a").fit(cohort[cohort.a.isin(labels.split()[::3])])
+    with pytest.raises(ValueError, match="a level that was not seen"):
+        model.transform(cohort[1:2])
+
+
+@pytest.mark.parametrize(
     ("cells", "others", "expected"),
     [
         (["1.234", "987"], "2,5", [1234, 987]),
