@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.common import allocated, cold, cortex, joined, publish, timed, write_cohort
 from nilearn_smfpca import SMFPCA, RSFCMapper, datasets, save_surface_image
-from nilearn_smfpca.fem.location import locate
+from nilearn_smfpca.inputs.subjects import locate
 
 LEFT, BOTH = ("left",), ("left", "right")
 CASES = [
