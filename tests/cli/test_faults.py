@@ -6,16 +6,19 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from nilearn_smfpca import load_surface_image
 from nilearn_smfpca.cli import main
+from nilearn_smfpca.formats import drafts
 from nilearn_smfpca.formats.drafts import clear_drafts, drafted
 from tests.cli.conftest import read
 
-STEPS = [(Path, name) for name in ("mkdir", "replace", "unlink", "write_text")] + [(os, "link")]
+STEPS = [(Path, name) for name in ("mkdir", "replace", "unlink", "write_text")]
+STEPS += [(os, "link"), (shutil, "rmtree")]
 FIT = ["fit", "maps", "--out", "out", "--n-components", "1", "--fwhm", "5", "--n-resamples", "5"]
 
 
@@ -103,6 +106,49 @@ def test_a_fault_at_each_step_of_overwriting_maps(study, brain, monkeypatch, cap
         shutil.copytree("old", "maps")
     assert step > 30
     assert ".smfpca" not in capsys.readouterr().err
+
+
+def test_a_draft_of_another_node_is_never_removed(tmp_path, monkeypatch):
+    with drafted(tmp_path, "job") as draft:
+        (draft / "a").write_text("first")
+        with monkeypatch.context() as patch:
+            patch.setattr("socket.gethostname", lambda: "another node")
+            patch.setattr(drafts, "_PATIENCE", 0.3)
+            write_results(tmp_path, "second", ["b"])  # which waits for its turn in vain
+            refusal = pytest.raises(BlockingIOError, match="delete the hidden folder .smfpca-job")
+            with refusal, drafted(tmp_path, "job", wait=False):
+                pass
+    assert contents(tmp_path) == {"a": b"first", "b": b"second"}
+
+
+def test_another_node_takes_back_what_a_killed_job_left_half_moved(tmp_path, monkeypatch):
+    write_results(folder := tmp_path / "out", "old", ["a", "b"])
+    real = Path.replace
+
+    def copy_before_the_last(path, target):
+        if target.name == "b":
+            shutil.copytree(folder, tmp_path / "killed")
+        return real(path, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", copy_before_the_last)
+        write_results(folder, "new", ["a", "b"])
+    monkeypatch.setattr("socket.gethostname", lambda: "another node")
+    monkeypatch.setattr(drafts, "_PATIENCE", 0)
+    assert (tmp_path / "killed" / "a").read_text() == "new"
+    clear_drafts(tmp_path / "killed")
+    assert [(tmp_path / "killed" / name).read_text() for name in "ab"] == ["old", "old"]
+
+
+def test_jobs_of_one_name_take_turns(tmp_path):
+    def count(_):
+        with drafted(tmp_path, "job") as draft:
+            (draft / "n").write_text(str(int((tmp_path / "n").read_text()) + 1))
+
+    (tmp_path / "n").write_text("0")
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(count, range(20)))
+    assert contents(tmp_path) == {"n": b"20"}
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 from nilearn_smfpca import SMFPCA, load_model, save_model
 from nilearn_smfpca.cli import main
+from nilearn_smfpca.formats import drafts
 from tests.cli.test_faults import contents, fail_at, write_results
 
 
@@ -21,38 +23,43 @@ def home(tmp_path):
     return tmp_path / "home"
 
 
-@pytest.mark.parametrize("job", ["job", "other"])
 @pytest.mark.parametrize(
-    ("journal", "links"),
+    ("name", "links"),
     [
-        ({"added": ["../home/notes"]}, {}),
-        ({"added": ["HOME/notes"]}, {}),
-        ({"added": [".."]}, {}),
-        ({"kept": ["../home/notes"]}, {}),
-        ({"kept": ["../../../home/notes"]}, {}),
-        ({"added": ["way/notes"]}, {"way": ""}),
-        ({"kept": ["notes"]}, {"DRAFT/files.old": ""}),
-        ({"added": ["bait"]}, {"DRAFT/files.new": ""}),
-        ({"kept": ["way"], "added": ["way/notes"]}, {"DRAFT/files.old/way": ""}),
-        ({"kept": 3, "added": [None]}, {}),
-        ({}, {"DRAFT.lock": "new"}),
-        ({}, {"DRAFT": ""}),
+        ("../home/notes", {}),
+        ("HOME/notes", {}),
+        ("..", {}),
+        ("../../../home/notes", {}),
+        ("way/notes", {"way": ""}),
+        ("notes", {"DRAFT/files.old": ""}),
+        ("bait", {"DRAFT/files.new": ""}),
+        ("notes", {"DRAFT": ""}),
     ],
 )
-def test_no_draft_leads_outside_its_folder(tmp_path, home, job, journal, links):
-    before, draft = contents(home), tmp_path / "received" / f".smfpca-{job}"
-    for name in ("files.new/way", "files.old", "home"):
-        (draft / name).mkdir(parents=True)
-    (draft.parent / "bait").write_text("theirs")
-    (draft / "home" / "notes").write_text("theirs")
-    text = json.dumps({"kept": [], "added": []} | journal)
-    (draft / "journal.json").write_text(text.replace("HOME", home.as_posix()))
+def test_no_draft_leads_outside_its_folder(tmp_path, home, name, links):
+    before = contents(home)
+    draft = tmp_path / "received" / f".smfpca-x@{drafts._machine()}@{os.getpid()}@0"
+    for inner in ("files.new/way", "files.old", "home"):
+        (draft / inner).mkdir(parents=True)
+    for path in (draft.parent / "bait", draft / "home" / "notes", home / "notes"):
+        path.write_text("mine")
+        os.utime(path, ns=(0, 0))
+    (draft / "journal.json").write_text(json.dumps({name.replace("HOME", str(home)): 0}))
     for name, target in links.items():
         shutil.rmtree(link := draft.parent / name.replace("DRAFT", draft.name), ignore_errors=True)
         link.symlink_to(home / target)
     write_results(draft.parent, "new", ["a"])
     assert contents(home) == before
     assert (draft.parent / "a").read_text() == "new"
+
+
+@pytest.mark.parametrize("journal", [{"notes": 0}, {"kept": [], "added": ["notes"]}, [3]])
+def test_a_journal_takes_back_only_what_its_draft_moved(home, journal):
+    draft = home / f".smfpca-x@{drafts._machine()}@{os.getpid()}@0"
+    (draft / "files.new").mkdir(parents=True)
+    (draft / "journal.json").write_text(json.dumps(journal))
+    write_results(home, "new", ["a"])
+    assert (home / "notes").read_text() == "mine"
 
 
 def test_results_are_not_written_through_a_link(tmp_path, home):
