@@ -18,7 +18,7 @@ from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.column_types import without_codes
-from nilearn_smfpca.inputs.covariates import Coding, as_names, is_numeric, terms_of
+from nilearn_smfpca.inputs.covariates import Coding, as_names, factors_of, is_numeric, terms_of
 from nilearn_smfpca.inputs.subjects import LEAST_GROUPS, are_people
 from nilearn_smfpca.runtime.memory import available_bytes
 from nilearn_smfpca.runtime.threads import slices
@@ -194,7 +194,8 @@ def tested_columns(
     cohort: pd.DataFrame, variables: list[str], fixed: list[str], removed: list[str]
 ) -> tuple[pd.DataFrame, BoolArray]:
     """Pick the columns that the tests need, and mark the rows that have all that is held fixed."""
-    if not variables or (gone := [name for name in variables if find_heading(name, removed)]):
+    gone = [n for n in variables if find_heading(":".join(sorted(factors_of(n, cohort))), removed)]
+    if gone or not variables:
         cause = f"The model removed {gone} from the maps" if variables else "tested is empty"
         raise ValueError(f"{cause}, so it cannot be tested. Name a column it did not adjust for.")
     held = list(terms_of(cohort, fixed, "adjust")[0])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import warn
+from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
@@ -16,6 +16,7 @@ from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.subjects import (
     LEAST_GROUPS,
     SESSION_COLUMN,
+    are_other_visits,
     are_people,
     by_stated_ids,
     groups_of,
@@ -43,6 +44,8 @@ def with_scores(model: SMFPCA, table: pd.DataFrame) -> tuple[pd.DataFrame, Float
         if "index" in table and numbers_rows(table.index) and table["index"].dtype.kind == "i":
             stated.index = table["index"].to_numpy()  # the row numbers, after reset_index()
         rows = match_subjects(fit.subjects, stated, "the table")
+        if others := list(fit.subjects.id[are_other_visits(fit.subjects, stated, rows)]):
+            warn(f"The table's rows for {listed(others)} are of another visit than their maps.")
         if len(set(rows[rows >= 0])) == np.sum(rows >= 0):
             subjects = np.full(len(table), -1)
             subjects[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
@@ -99,16 +102,21 @@ def training_rows(fit: Fit, cohort: Cohort) -> IntArray:
     )
 
 
-def partners(first: pd.DataFrame, other: pd.DataFrame, what: str) -> IntArray:
-    """Find each subject among other measurements, or -1: by ID, or without IDs by position."""
-    if first.person.notna().any() and other.person.notna().any():
-        return match_subjects(first, other, what)
-    if len(first) != len(other):
-        raise ValueError(
-            f"first has {len(first)} subjects and {what} {len(other)}. Give the same subjects in "
-            "the same order, or cohort tables with ids."
+def partners(fit: Fit, first: Cohort, other: Cohort, what: str) -> IntArray:
+    """Find each subject among other measurements, or -1. Maps in no table count by position."""
+    if first.covariates is not None and other.covariates is not None:
+        tables = (
+            subjects_of(c.covariates, fit.id_column, fit.session_column) for c in (first, other)
         )
-    return np.arange(len(first))
+        return match_subjects(next(tables), next(tables), what, is_list=True)
+    if first.subjects.person.notna().any() and other.subjects.person.notna().any():
+        return match_subjects(first.subjects, other.subjects, what)
+    if len(first.subjects) != len(other.subjects):
+        raise ValueError(
+            f"first has {len(first.subjects)} subjects and {what} {len(other.subjects)}. Give "
+            "the same subjects in the same order, or cohort tables with ids."
+        )
+    return np.arange(len(first.subjects))
 
 
 def remeasured(fit: Fit, scores: FloatArray, stated: pd.DataFrame) -> IntArray:

@@ -70,7 +70,7 @@ def score_reliability(
     """
     fit = fit_of(model)
     cohorts = cohort_of(model, first), cohort_of(model, second)
-    found = partners(cohorts[0].subjects, cohorts[1].subjects, "second")
+    found = partners(fit, *cohorts, "second")
     rows = np.flatnonzero(found >= 0), found[found >= 0]
     unpaired = (each.subjects.index.delete(own) for each, own in zip(cohorts, rows, strict=True))
     if alone := list(itertools.chain(*unpaired)):
@@ -102,7 +102,7 @@ def score_reliability(
         training = _as_fitted(fit, both, scores)
     else:
         fitted_on = cohort_of(model, whole)
-        own = partners(cohorts[0].subjects, fitted_on.subjects, "whole")[rows[0][usable]]
+        own = partners(fit, cohorts[0], fitted_on, "whole")[rows[0][usable]]
         if lacking := list(stated.index[usable][own < 0]):
             raise ValueError(f"whole lacks {listed(lacking)}. Give the maps of the model's fit.")
         training = fit.dataset(fitted_on, is_lenient).take(own)

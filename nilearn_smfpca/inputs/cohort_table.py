@@ -128,10 +128,8 @@ def find_cohort(
     if gone:
         warn(f"Left out for lack of a file: {listed(gone, most=50)}.")
     if path is not None:
-        fixed = re.search(r"(?:^|[/\\_])(ses-[A-Za-z\d]+)[/\\_.]", next(iter(patterns.values())))
-        visits = visit_ids(
-            rows[id_name], rows[session] if session else [fixed and fixed[1]] * len(rows)
-        )
+        stated = rows[session] if session else map(_session_of, found.iloc[:, 0])
+        visits = visit_ids(rows[id_name], stated)
         rows = with_sessions(rows, visits, read_sessions(folder), overrides=is_by_person)
     covariates = without_values(rows, na_values, names)
     covariates = covariates.drop(columns=[id_name, *DATA_COLUMNS], errors="ignore")
@@ -175,6 +173,13 @@ def with_sessions(
             if kept := list(visits[values.isna().to_numpy() & visits.str.contains("_ses-")]):
                 warn(f"No sessions.tsv has the {name} of {listed(kept)}, so it is the person's.")
     return rows
+
+
+def _session_of(files: list[str]) -> str | None:
+    """Return the BIDS session that all of a row's files are of."""
+    found = [re.findall(r"[/\\_](ses-[A-Za-z\d]+)(?=[/\\_.])", file) for file in files]
+    sessions = {each[-1] if each else None for each in found}
+    return sessions.pop() if len(sessions) == 1 else None
 
 
 def _unstacked(found: pd.DataFrame) -> pd.DataFrame | None:

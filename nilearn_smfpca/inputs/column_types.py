@@ -61,19 +61,24 @@ def without_values(table: pd.DataFrame, na_values: Any, ids: Collection[str]) ->
     table, is_declared = table.copy(), na_values is not None
     by_column = na_values if isinstance(na_values, Mapping) else {"": na_values}
     for name, codes in by_column.items() if is_declared else ():
-        wanted = set(map(_value, np.atleast_1d(np.array(codes, dtype=object))))
+        wanted = {
+            _value(as_text(code), None) for code in np.atleast_1d(np.array(codes, dtype=object))
+        }
         names = columns_of(table, [name], NA_VALUES) if name else table.columns.difference(ids)
         for heading in (find_heading(each, table.columns) for each in names):
+            cells = list(map(as_text, table[heading]))
+            decimal = decimal_mark(cell for cell in cells if readings(cell))
             table[heading] = table[heading].mask(
-                [_value(cell) in wanted for cell in table[heading]]
+                [_value(each, decimal) in wanted for each in cells]
             )
     table.attrs[NA_VALUES] = is_declared
     return table
 
 
-def _value(cell: Any) -> Any:
-    """Make -9, "-9" and "-9,0" equal."""
-    return frozenset(readings(as_text(cell)).values()) or as_text(cell)
+def _value(cell: str, decimal: str | None) -> float | str:
+    """Return a cell's number under a decimal mark, or else its text."""
+    found = readings(cell)
+    return found.get(decimal or ".", next(iter(found.values()), cell))
 
 
 def missing_codes(numbers: pd.Series) -> tuple[list[float], list[float]]:
@@ -92,6 +97,7 @@ def missing_codes(numbers: pd.Series) -> tuple[list[float], list[float]]:
         neighbours = values[(np.abs(values) < abs(code) * 0.9) | ~is_code]
         if max(neighbours.min() - code, code - neighbours.max()) > least_gap:
             is_absurd = abs(code) > max(100, _ABSURD * np.abs(others).max())
+            is_absurd &= is_age or set(f"{abs(code):.0f}") == {"9"}
             has_wrong_sign = code < 0 <= others.min() and (is_age or code <= -99)
             (impossible if is_absurd or has_wrong_sign else possible).append(code)
     return ([], impossible) if numbers.attrs.get(NA_VALUES) else (impossible, possible)

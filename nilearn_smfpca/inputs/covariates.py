@@ -21,7 +21,7 @@ from nilearn_smfpca.inputs.column_types import (
     missing_codes,
     usual_spellings,
 )
-from nilearn_smfpca.inputs.subjects import as_text
+from nilearn_smfpca.inputs.subjects import as_text, locate
 from nilearn_smfpca.runtime.memory import available_bytes
 
 _NAME_OF_CODES = re.compile(
@@ -49,12 +49,9 @@ class Coding:
         levels = {name: _levels(table[name]) for name in table}
         parts = (sorted(p) for t in terms for k in range(2, len(t) + 1) for p in combinations(t, k))
         products = [list(each) for each in dict.fromkeys(map(tuple, parts))]
-        codes = [
-            name for name in table if table[name].dtype.kind in "iu" and table[name].nunique() == 2
-        ]
-        coding = cls(
-            levels, np.zeros(0), products, {n: np.unique(table[n]).tolist() for n in codes}
-        )
+        two = {n: np.unique(table[n]) for n in table if not levels[n] and table[n].nunique() == 2}
+        codes = {n: list(map(int, own)) for n, own in two.items() if not np.any(own % 1)}
+        coding = cls(levels, np.zeros(0), products, codes)
         coding._check_size(len(table))
         coding.check(table)
         means = [_coded(table[name], own).mean(axis=0) for name, own in levels.items()]
@@ -109,7 +106,14 @@ class Coding:
             if levels is None and (is_wrong := np.isnan(_coded(column, None)[:, 0])).any():
                 culprits = listed(list(column.index[is_wrong]))
                 raise ValueError(f"{name!r} must be a finite number, but is not for {culprits}.")
-            if levels and not allow_unseen and len(unseen := column[self.codes(table, name) < 0]):
+            if levels is None and is_numeric(column) and (codes := missing_codes(column)[0]):
+                warn(
+                    f"{name!r} has {as_text(codes[0])}, used as a number. {how_to_declare_codes()}."
+                )
+            unseen = column[self.codes(table, name) < 0] if levels else column[:0]
+            if allow_unseen:  # 1 for "01" may well be no new level
+                unseen = unseen[locate(unseen, levels or ()) >= 0]
+            if levels and len(unseen):
                 raise ValueError(
                     f"Subject {unseen.index[0]} has {name}={as_text(unseen.iloc[0])!r}, a level "
                     f"that was not seen in fit ({listed(levels)}), so its effect is unknown. Learn "

@@ -21,8 +21,8 @@ SESSION_COLUMN, VISIT = "session_id", "participant_session"  # the latter names 
 PERSON_COLUMNS = (ID_COLUMN, "fsid-base")  # those of BIDS and of FreeSurfer's qdec tables
 LEAST_GROUPS = 5  # fewer cannot be resampled, and are more likely sites than families
 NO_GROUP = "has no label in groups. Give it one of its own."
-# Prefixes, leading zeros, and the underscores that NDA writes and BIDS forbids.
-_SPELLING = re.compile(r"^sub-|^ses-|(?<!\d)0+(?=\d)|(?<=[a-z])_|_(?=[a-z])")
+# Prefixes, leading zeros, pandas' .0, and the underscores that NDA writes and BIDS forbids.
+_SPELLING = re.compile(r"^sub-|^ses-|(?<!\d)0+(?=\d)|\.0(?=$|_ses-)|(?<=[a-z])_|_(?=[a-z])")
 
 
 def subjects_of(
@@ -30,10 +30,14 @@ def subjects_of(
 ) -> pd.DataFrame:
     """Return the ``id``, ``person`` and ``session`` that a table or Series states, or else None."""
     index, id_column = X.index, X.attrs.get("id_column", id_column)
-    table = pd.DataFrame(X).reset_index(drop=index.nlevels == 1, allow_duplicates=True)
+    is_partial = index.nlevels > 1 or (
+        index.name in PERSON_COLUMNS and id_column in list(X) and id_column != index.name
+    )
+    table = pd.DataFrame(X).reset_index(drop=not is_partial, allow_duplicates=True)
+    table = table.loc[:, ~table.columns.duplicated()]
     people = _text(table, *PERSON_COLUMNS, id_column)
     ids = _text(table, id_column, *PERSON_COLUMNS)
-    if not numbers_rows(index) and (index.nlevels == 1 or ids.isna().all()):
+    if not numbers_rows(index) and (not is_partial or ids.isna().all()):
         ids = _text(pd.DataFrame({"id": index.to_flat_index()}), "id")
     own = split_visits(ids).set_axis(["person", "session"], axis=1).set_axis(table.index)
     sessions = _text(table, X.attrs.get("session_column"), session_column, SESSION_COLUMN)
@@ -96,7 +100,7 @@ def by_stated_ids(subjects: pd.DataFrame, rows: pd.DataFrame) -> tuple[IntArray,
     by_id, any_row = locate(subjects.id, rows.id), locate(subjects.person, rows.person)
     is_scan = np.asarray((rows.id != rows.person) & rows.session.isna()) & np.any(by_id >= 0)
     is_general = rows.session.isna() & rows.id.notna() & ~is_scan
-    is_general |= subjects.person.is_unique and rows.person.is_unique
+    is_general |= ~is_scan & (subjects.person.is_unique and rows.person.is_unique)
     general = rows.person.where(is_general)
     general = general.mask(general.duplicated(keep=False))
     visits = [visit_ids(t.person, t.session).where(t.session.notna()) for t in (subjects, rows)]
@@ -112,6 +116,17 @@ def by_stated_ids(subjects: pd.DataFrame, rows: pd.DataFrame) -> tuple[IntArray,
     refuse_repeats(pd.Index(rows.id[rows.id.isin(rows.id.iloc[found[found >= 0]].dropna())]))
     is_told = subjects.session.notna().to_numpy() & rows.session.notna().to_numpy()[any_row]
     return found, (found < 0) & (any_row >= 0) & ~is_told & ~is_scan[any_row]
+
+
+def are_other_visits(subjects: pd.DataFrame, rows: pd.DataFrame, found: IntArray) -> BoolArray:
+    """Mark the subjects whose row states another session, or else another scan, than their own."""
+    pairs = zip(subjects.itertuples(), rows.iloc[found].itertuples(), strict=True)
+    labels = [(a.session, b.session) if a.session or b.session else (a.id, b.id) for a, b in pairs]
+    is_other = [None not in each and len(set(map(canonical, each))) > 1 for each in labels]
+    are_scans = (subjects.id != subjects.person).to_numpy() & (rows.id != rows.person).to_numpy()[
+        found
+    ]
+    return np.asarray((found >= 0) & is_other & (subjects.session.notna() | are_scans))
 
 
 def values_for(values: Any, subjects: pd.DataFrame, what: str) -> Any:

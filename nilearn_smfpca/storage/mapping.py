@@ -31,6 +31,7 @@ from nilearn_smfpca.inputs.column_types import NA_VALUES, typed, without_values
 from nilearn_smfpca.inputs.subjects import (
     SESSION_COLUMN,
     VISIT,
+    are_other_visits,
     by_stated_ids,
     canonical,
     locate,
@@ -345,6 +346,8 @@ def _merge(
     visits = visit_ids(ours.person, [own[0] if len(own) == 1 else None for own in sessions])
     rows = locate(visits, theirs.id)
     rows = np.where(rows >= 0, rows, by_stated_ids(ours, theirs)[0])
+    stated = subjects_of(covariates.table.rename_axis(VISIT))
+    rows[are_other_visits(subjects_of(pd.DataFrame(index=visits)), stated, rows)] = -1
     for name, column in covariates.table.items():
         table[name] = table.get(name, pd.Series(np.nan, table.index)).astype(object)
         table.loc[rows >= 0, name] = column.to_numpy()[rows[rows >= 0]]

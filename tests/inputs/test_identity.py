@@ -173,3 +173,59 @@ def test_the_maps_command_reads_sessions_files_and_codes(study, flags, ages):  #
         assert main(command + more) == 0
         assert_allclose(read("maps/participants.tsv").age, ages)
         assert read("maps/participants.tsv").y.notna().all()
+
+
+def test_a_row_of_another_visit_is_named(small, fit):
+    table = pd.DataFrame({"map": list(small.X), "session_id": 1}, IDS)
+    later = pd.DataFrame({"y": small.scores[:, 0], "session_id": "ses-02"}, IDS)
+    with pytest.warns(InputWarning, match="sub-00.* are of another visit"):
+        assert slope(model := fit(table), later) == pytest.approx(expected(model, later.y))
+    assert slope(model, later.assign(session_id="01"))[1] == 30
+
+
+def test_another_scan_of_a_person_is_not_taken(small, fit):
+    scans = pd.DataFrame({"fsid-base": IDS, "y": small.scores[:, 0]}, [f"{e}_1" for e in IDS])
+    model = fit(scans.assign(map=list(small.X)))
+    mixed = scans.set_axis([*scans.index[:20], *(f"{each}_2" for each in IDS[20:])])
+    assert slope(model, mixed) == pytest.approx(expected(model, scans.y, slice(20)))
+
+
+def test_an_index_of_person_and_session(small, fit, visits):
+    table = visits.rename(columns={"subject": "participant_id", "visit": "session_id"})
+    table = table.assign(map=list(small.X)).set_index(["participant_id", "session_id"])
+    model = fit(table)
+    assert slope(model, table[::-1]) == pytest.approx(expected(model, visits.y))
+
+
+def test_the_session_of_a_wildcard_is_that_of_the_file(small, tmp_path):
+    for name in IDS[:3]:
+        write(tmp_path / "ses-01_redo" / name / "ses-02" / "a.npy", small.X[0])
+        (tmp_path / name).mkdir()
+        (tmp_path / name / f"{name}_sessions.tsv").write_text("session_id\tage\n1\t51\n2\t62\n")
+    pd.DataFrame({"participant_id": IDS[:3], "age": 50}).to_csv(tmp_path / "p.csv", index=False)
+    cohort = load_cohort(tmp_path / "p.csv", "ses-01_redo/{participant_id}/ses-*/a.npy")
+    assert cohort.age.tolist() == [62] * 3
+
+
+def test_a_code_is_read_with_its_columns_decimals(small, tmp_path):
+    for name in IDS[:3]:
+        write(tmp_path / f"{name}.npy", small.X[0])
+    (tmp_path / "p.csv").write_text("id,x\nsub-00,2.500\nsub-01,-9.000\nsub-02,0.250\n")
+    assert_allclose(
+        load_cohort(tmp_path / "p.csv", "{id}.npy", na_values=[-9]).x, [2.5, np.nan, 0.25]
+    )
+
+
+def test_doubtful_covariates_of_new_subjects(small):
+    table = pd.DataFrame({"map": list(small.X), "age": np.arange(30.0) + 20, "wave": [1.0, 2] * 15})
+    table["site"] = ["01", "02", "03"] * 10
+    model = SMFPCA(1, mesh=small.mesh, fwhm=5, adjust=["wave", "site:age"], handle_unknown="ignore")
+    model.fit(table)
+    with pytest.warns(InputWarning, match="'age' has -999"):
+        model.transform(table.assign(age=table.age.replace(20, -999)))
+    with pytest.warns(InputWarning, match="'wave' counts as a number"):
+        model.transform(table.assign(wave=3.0))
+    with pytest.raises(ValueError, match=r"site='1', a level that was not seen in fit \(01"):
+        model.transform(table.assign(site=table.site.astype(int)))
+    with pytest.raises(ValueError, match="The model removed"):
+        associate_scores(model, table, "site:age")
