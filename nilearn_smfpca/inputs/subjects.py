@@ -100,7 +100,7 @@ def by_stated_ids(subjects: pd.DataFrame, rows: pd.DataFrame) -> tuple[IntArray,
     by_id, any_row = locate(subjects.id, rows.id), locate(subjects.person, rows.person)
     is_scan = np.asarray((rows.id != rows.person) & rows.session.isna()) & np.any(by_id >= 0)
     is_general = rows.session.isna() & rows.id.notna() & ~is_scan
-    is_general |= ~is_scan & (subjects.person.is_unique and rows.person.is_unique)
+    is_general |= subjects.person.is_unique and rows.person.is_unique
     general = rows.person.where(is_general)
     general = general.mask(general.duplicated(keep=False))
     visits = [visit_ids(t.person, t.session).where(t.session.notna()) for t in (subjects, rows)]
@@ -112,7 +112,7 @@ def by_stated_ids(subjects: pd.DataFrame, rows: pd.DataFrame) -> tuple[IntArray,
             f"The table's index and its column of persons disagree about "
             f"{listed(list(subjects.id[clash]))}. Keep only the one that identifies the rows."
         )
-    found = np.where(by_id >= 0, by_id, found)
+    found = np.where(by_id >= 0, by_id, np.where(is_scan[found], -1, found))
     refuse_repeats(pd.Index(rows.id[rows.id.isin(rows.id.iloc[found[found >= 0]].dropna())]))
     is_told = subjects.session.notna().to_numpy() & rows.session.notna().to_numpy()[any_row]
     return found, (found < 0) & (any_row >= 0) & ~is_told & ~is_scan[any_row]
