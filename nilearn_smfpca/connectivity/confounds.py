@@ -19,7 +19,7 @@ from nilearn_smfpca.connectivity.cleaning import has_signal
 from nilearn_smfpca.formats.matrices import read_matrix
 from nilearn_smfpca.formats.tables import find_heading, plain
 
-_DISPLACEMENT = re.compile("framewise.?displacement|fd", re.IGNORECASE)
+_DISPLACEMENT = re.compile("(framewise.?displacement|fd)(_filtered)?", re.IGNORECASE)
 NOT_STEADY = re.compile("non.?steady.?state", re.IGNORECASE)  # fMRIPrep's marks of dummy frames
 STRATEGIES = ("simple", "scrubbing", "compcor")
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
@@ -36,9 +36,16 @@ def steady_frames(table: pd.DataFrame, kept: IntArray | None) -> IntArray | None
 
 
 def displacement_in(table: pd.DataFrame) -> FloatArray | None:
-    """Return the column of framewise displacement, in any of fMRIPrep's spellings."""
-    names = [name for name in table if _DISPLACEMENT.fullmatch(str(name))]
+    """Return the framewise displacement in any spelling. Like XCP-D, prefer the filtered one."""
+    table = without_hashes(table)
+    names = [name for name in table if _DISPLACEMENT.fullmatch(name)]
+    names.sort(key=lambda name: not name.endswith("_filtered"))
     return pd.to_numeric(table[names[0]], errors="coerce").to_numpy(float) if names else None
+
+
+def without_hashes(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop the hash of its settings that XCP-D may add to each column's name."""
+    return table.rename(columns=lambda name: re.sub(r"_hash-[\w+]+$", "", str(name)))
 
 
 def load_confounds(confounds: Any, n_frames: int, kept: IntArray | None = None) -> FloatArray:

@@ -23,6 +23,7 @@ from nilearn_smfpca.connectivity.confounds import (
     choose_confounds,
     displacement_in,
     steady_frames,
+    without_hashes,
 )
 from nilearn_smfpca.connectivity.runs import FoundRun, Run
 from nilearn_smfpca.formats.files import file_stamp, read_maps_file
@@ -43,7 +44,7 @@ _PIPELINES = ("fmriprep", "xcp_d", "xcpd", "nibabies")
 # These tell acquisitions apart. Any other entity, such as rec or desc, names a version of one.
 _ACQUISITION = ("sub", "ses", "task", "acq", "ce", "dir", "run")
 # Of those others, a table shares these with its series, if it has them.
-_SOURCE = ("echo", "part", "rec")
+_SOURCE = ("echo", "part", "rec", "hash")
 _DENOISED = ("denoised", "residual", "interpolated", "denoisedSmoothed", "residualSmoothed")
 _FSAVERAGE = {"3k": "fsaverage4", "10k": "fsaverage5", "41k": "fsaverage6"}
 # The names that fMRIPrep 1.x gave to the spaces of its CIFTI files, and their numbers of vertices.
@@ -260,7 +261,7 @@ def _real_frames(scan: Scan) -> BoolArray | None:
     """Find the frames to keep. Depending on its mode, XCP-D interpolates or removes outliers."""
     if (path := scan.companion("outliers")) is None:
         return None
-    table = read_matrix(path)
+    table = without_hashes(read_matrix(path))
     name = next((each for each in _CENSORED_COLUMNS if each in table), table.columns[0])
     keep = np.asarray(table[name] == 0)
     n_frames = _n_frames(scan)

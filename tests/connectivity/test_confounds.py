@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nilearn_smfpca.connectivity.confounds import load_confounds
+from nilearn_smfpca.connectivity.confounds import displacement_in, load_confounds
 
 TSV = "csf\tdérivée\tone\n1234.5\tn/a\t1\n1230.25\t-0.5\t1\n1228\t1e-3\t1\n"
 EXPECTED = [[1234.5, -0.5], [1230.25, -0.5], [1228, 0.001]]
@@ -83,3 +83,12 @@ def test_the_hcps_movement_regressors(tmp_path, rng, ending):
     lines = (" ".join(f"{each:10.6f}" for each in row) + ending + "\n" for row in values)
     (tmp_path / "Movement_Regressors.txt").write_text("".join(lines))
     assert_allclose(load_confounds(tmp_path / "Movement_Regressors.txt", 21), values)
+
+
+@pytest.mark.parametrize("tag", ["", "_hash-1a2b+3c"])
+def test_the_filtered_displacement_of_xcp_d_counts(tag):
+    table = pd.DataFrame(
+        {"framewise_displacement": [0.4], "framewise_displacement_filtered": [0.1]}
+    )
+    assert displacement_in(table.add_suffix(tag)).tolist() == [0.1]
+    assert displacement_in(table.iloc[:, :1].add_suffix(tag)).tolist() == [0.4]
