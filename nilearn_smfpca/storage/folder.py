@@ -24,13 +24,14 @@ from nilearn_smfpca.connectivity.subject import code_version, input_stamps
 from nilearn_smfpca.formats.drafts import check_inside, drafted
 from nilearn_smfpca.formats.files import file_stamp
 from nilearn_smfpca.formats.sidecars import entities_of, visible
-from nilearn_smfpca.formats.tables import read_table
+from nilearn_smfpca.formats.tables import read_lines, read_table
 from nilearn_smfpca.formats.text import as_typed, read_json, write_json
 from nilearn_smfpca.inputs.images import one_or_pair
 from nilearn_smfpca.storage.writing import save_surface_image
 
 SETTINGS, TABLE, DESCRIPTION = "settings.json", "participants.tsv", "dataset_description.json"
 LEFT_OUT, TOO_SHORT = "left_out.tsv", "too_short"  # the latter is a code in that table
+_IGNORED = ".bidsignore"  # it lists what BIDS has no name for
 _SUFFIX = "_stat-z_boldmap"
 # They are GIFTI files, which a search for the dscalar maps does not find, and are quick to write.
 _HALVES = "_stat-z_desc-halves"
@@ -174,6 +175,11 @@ class MapsFolder:
             "DatasetLinks": links | {source: link},
         }
         write_json(draft / DESCRIPTION, description)
+        ours = [SETTINGS, LEFT_OUT, f"*{_SUFFIX}.*", f"*{_HALVES}*"]
+        if self.recipe.by_session:  # BIDS allows only one row for each participant
+            ours += [TABLE, "participants.json"]
+        earlier = read_lines(self.path / _IGNORED) if (self.path / _IGNORED).is_file() else []
+        (draft / _IGNORED).write_text("\n".join([*dict.fromkeys([*earlier, *ours]), ""]), "utf-8")
         settings = {"settings": asdict(self.recipe), "pipeline": _pipeline_of(root)}
         write_json(draft / SETTINGS, read_json(self.path / SETTINGS) | settings)
         return source

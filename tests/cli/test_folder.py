@@ -161,3 +161,15 @@ def test_ordinary_mistakes_give_one_message_without_python(study, capsys):
         assert not re.search(r"\w=|\w\(|\bX\b|\b(n_(?!runs)|t_r|\w+_pass)|None|\.smfpca", error), (
             error
         )
+
+
+def test_what_bids_has_no_name_for_is_ignored(study):
+    assert main(one := [*study, "--participant-label", "01", "--confounds", "none"]) == 0
+    Path("maps/.bidsignore").write_text(Path("maps/.bidsignore").read_text() + "notes.txt\n")
+    assert main(one) == 0
+    rules = Path("maps/.bidsignore").read_text().split()
+    files = [path for path in Path("maps").rglob("[!.]*") if path.is_file()]
+    checked = {path.name for path in files if not any(map(path.match, rules))}
+    assert checked == {"dataset_description.json", "participants.tsv"}
+    assert len(rules) == len(set(rules))
+    assert "notes.txt" in rules
