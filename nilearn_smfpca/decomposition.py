@@ -499,7 +499,7 @@ def cohort_of(model: SMFPCA, X: CohortLike) -> Cohort:
     """Read X as ``transform`` does: on the mesh, and with the conventions, of the fit."""
     fit = fit_of(model)
     known, validate = fit.preprocessor, partial(_checked, model, False)
-    validity = Validity(known.brain, fit.params.missing_values)
+    validity = Validity(known.brain, fit.params.missing_values, known.background)
     cohort = read_cohort(
         X, known.geometry, known.points, validate, validity, True, known.has_image_mesh
     )

@@ -14,7 +14,7 @@ LAYERS = {
     "runtime": "",
     "fem": "runtime",
     "core": "runtime fem",
-    "formats": "",
+    "formats": "runtime",
     "exceptions": "",
     "inputs": "runtime fem formats",
     "connectivity": "runtime fem formats inputs",

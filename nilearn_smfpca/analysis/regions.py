@@ -9,10 +9,8 @@ from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED
 from nilearn_smfpca.inputs import MapLike
-from nilearn_smfpca.inputs.atlases import LabelsLike, read_atlas, region_values
+from nilearn_smfpca.inputs.atlases import LabelsLike, is_no_region, read_atlas, region_values
 from nilearn_smfpca.inputs.images import file_names
-
-_NO_REGION = "???"  # as CIFTI and GIFTI name what has no label
 
 
 def region_table(
@@ -42,8 +40,8 @@ def region_table(
         For each ``component`` (from 0), the regions by falling ``share`` of its squared L2 norm:
         ``hemi``; ``region``, a name or else the atlas's value; the ``mean`` over the area and the
         ``peak``, in data units per standard deviation of the score; and with a bootstrap the
-        share of the area that is ``significant``. Only fitted vertices count. The
-        ``component_name`` is PC1 and so on.
+        share of the area that is ``significant``. Only fitted vertices count, and the atlas's
+        medial wall and unknown labels are left out. The ``component_name`` is PC1 and so on.
 
     Examples
     --------
@@ -56,13 +54,15 @@ def region_table(
     """
     fit = fit_of(model)
     check_choice(hemi, "hemi", (None, *HEMISPHERES))
-    geometry, maps = fit.geometry, read_atlas(atlas, labels)
+    geometry, maps = fit.geometry.hemispheres, read_atlas(atlas, labels)
     values = region_values(maps, hemi, geometry)[fit.used]
     is_labelled = np.isfinite(values)
-    if not is_labelled.any() or np.any(values[is_labelled] % 1):
-        raise ValueError(
-            f"{maps.name} has no regions on the fitted surface: it needs whole values there."
-        )
+    refusal = ValueError(
+        f"{maps.name} has no regions on the fitted surface: it needs whole values there, and not "
+        "probabilities."
+    )
+    if np.any(values[is_labelled] % 1):
+        raise refusal
     surface, functions = Surface.of(fit.preprocessor.mesh), fit.components.functions
     squares = functions * surface.integrate(functions)
     in_units = functions * fit.score_sd[:, None]
@@ -74,8 +74,8 @@ def region_table(
     tables = []
     vertices = pd.DataFrame({"side": geometry.sides[fit.used], "value": values})
     for (side, value), own in vertices.groupby(["side", "value"]).indices.items():
-        names = maps.names_on(side if geometry.is_sided else next(iter(maps.parts)))
-        if (name := names.get(int(value)) or int(value)) == _NO_REGION:
+        names = maps.names_on(side if geometry.is_sided else next(iter(maps.parts), UNSIDED))
+        if is_no_region(str(name := names.get(int(value)) or int(value))):
             continue
         areas = surface.vertex_areas[own] if surface.vertex_areas[own].any() else None
         inside = in_units[:, own]
@@ -90,6 +90,8 @@ def region_table(
         if significant is not None:
             columns["significant"] = np.average(significant[:, own], axis=1, weights=areas)
         tables.append(pd.DataFrame(columns))
+    if not tables:
+        raise refusal
     regions = pd.concat(tables).sort_values(
         ["component", "share"], ascending=[True, False], ignore_index=True
     )

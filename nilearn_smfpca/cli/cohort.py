@@ -14,12 +14,12 @@ from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading, read_table
 from nilearn_smfpca.formats.text import read_json
-from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, find_cohort
+from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, FROM_VOLUMES, find_cohort
 from nilearn_smfpca.inputs.column_types import NA_VALUES
 from nilearn_smfpca.inputs.covariates import terms_of
 from nilearn_smfpca.inputs.subjects import people_of
 from nilearn_smfpca.storage.folder import SETTINGS, TABLE, MapsFolder, Recipe
-from nilearn_smfpca.storage.provenance import exclusions_of, methods_of
+from nilearn_smfpca.storage.provenance import exclusions_of, has_volumes, methods_of
 
 COLUMNS: dict[str, Any] = {"nargs": "+", "default": [], "metavar": "COLUMN", "action": "extend"}
 
@@ -75,7 +75,9 @@ class Inputs:
                 f"{path} has one row per subject. For a row per session, make the maps with "
                 "--by-session, or give the table a column 'session_id'."
             )
-        return cls(path, cohort, folder, {} if folder is None else _records(folder, cohort))
+        records = {} if folder is None else _records(folder, cohort)
+        cohort.attrs[FROM_VOLUMES] = has_volumes(records)
+        return cls(path, cohort, folder, records)
 
     @property
     def methods(self) -> str | None:

@@ -179,7 +179,7 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         if source is None:
             raise ValueError(NO_MESH)
         geometry = as_geometry(source)
-        if isinstance(first, SurfaceImage) or not geometry.is_sided:
+        if isinstance(first, SurfaceImage) or not geometry.hemispheres.is_sided:
             stated = [side for side in _sides(first) if side in HEMISPHERES]
             geometry = geometry.narrowed_to(
                 stated or [each for each in HEMISPHERES if each == self.hemi]

@@ -18,8 +18,8 @@ from nilearn_smfpca.connectivity.volumes import is_paired, on_side, region_on_si
 from nilearn_smfpca.fem.geodesic import geodesic_disc
 from nilearn_smfpca.formats.contents import Maps, Volume
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED, side_of_structure
-from nilearn_smfpca.formats.volumes import Region, maps_in
-from nilearn_smfpca.inputs.atlases import read_atlas, region_values
+from nilearn_smfpca.formats.volumes import Region, labels_in
+from nilearn_smfpca.inputs.atlases import check_one_map, read_atlas, region_values
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import IMAGE_TYPES, MapLike, is_pair, read_maps
 from nilearn_smfpca.inputs.points import default_max_distance
@@ -209,6 +209,7 @@ class SeedOptions:
 def find_seed(seed: Any, options: SeedOptions, geometry: Geometry, inside: BoolArray) -> Seed:
     """Resolve any form of seed, and keep its vertices that are inside the mask."""
     names = list(seed) if isinstance(seed, list | tuple) else [seed]
+    geometry = geometry.hemispheres if options.hemi or options.atlas else geometry
     is_mask = _is_mask(seed) or (isinstance(seed, str) and "." in seed and os.path.isfile(seed))
     if options.radius is not None and not (is_mask or isinstance(seed, str)):
         found = _around(seed, options.radius, options, geometry, inside)
@@ -284,12 +285,12 @@ def _from_mask(seed: Any, hemi: str | None, geometry: Geometry) -> Seed:
             f"seed={seed!r} is not a mask, a file or a CIFTI structure such as 'amygdala_left'. "
             "For a region's name or value give atlas=; for a vertex or a coordinate give radius=."
         )
-    maps = read_maps(seed, "The seed")
+    check_one_map(maps := read_maps(seed, "The seed"))
     voxels = AtlasVoxels.of(maps)
     if maps.volume is None:
         values = np.concatenate([region_values(maps, hemi, geometry), voxels.values])
     else:
-        values = next(maps_in(maps.volume))
+        values = labels_in(maps.volume)
     marked = np.isfinite(values) & (values != 0)
     if len(np.unique(values[marked])) > 1:
         raise ValueError(
@@ -326,7 +327,7 @@ def _from_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) ->
 
 def _from_volume_atlas(seed: Any, atlas: Maps, hemi: str | None, geometry: Geometry) -> Seed:
     assert atlas.volume is not None
-    values = next(maps_in(atlas.volume))
+    values = labels_in(atlas.volume)
     marked = np.zeros(len(values), dtype=bool)
     for label in seed if np.ndim(seed) == 1 else [seed]:
         if (region := _labelled(label, atlas, values, np.array(UNSIDED))) is None:

@@ -15,7 +15,7 @@ from nilearn_smfpca.formats.files import read_maps_file
 from nilearn_smfpca.formats.sidecars import brain_mask_of
 from nilearn_smfpca.formats.volumes import Region, centres_of, maps_in, voxels_at
 from nilearn_smfpca.inputs.geometry import Geometry
-from nilearn_smfpca.inputs.volumes import Sampler, brain_in, check_coverage, check_space
+from nilearn_smfpca.inputs.volumes import Sampler, brain_in, check_space
 from nilearn_smfpca.runtime.threads import slices
 
 _ROWS_AT_ONCE = 4096
@@ -59,7 +59,6 @@ def sample_run(
     """Read a run once. Return it at the vertices, and each seed's voxels within the brain."""
     volume = run.volume
     assert volume is not None
-    check_space(run, geometry)
     sampler, path = Sampler.of(volume, geometry), brain_mask_of(Path(run.name))
     brain = None if path is None else brain_in(read_maps_file(path))
     wanted = np.concatenate([sampler.voxels, *seeds])
@@ -76,7 +75,7 @@ def sample_run(
     members = [values[:, a:b][:, valid[a:b]].T for a, b in itertools.pairwise(ends)]
 
     valid = valid[: ends[0]]
-    check_coverage(run, sampler.weights @ valid == 0)
+    check_space(run, geometry, sampler.weights @ valid == 0)
     if mask is not None:
         valid &= mask.holds(sampler.centres)
     used = np.flatnonzero(valid)

@@ -40,6 +40,8 @@ class Preprocessor:
     points: FloatArray | None = None  # the locations that all samples share
     point_basis: sparse.csr_array | None = None  # (n_points, n_used)
     adjustment: Adjustment | None = None
+    background: bool | None = None  # whether a volume's 0 is no data. None judges each file
+    without_wall: bool = False  # whether the template's medial wall was left out
 
     @classmethod
     def fit(cls, cohort: Cohort, params: Params, border: BoolArray) -> tuple[Preprocessor, Dataset]:

@@ -27,11 +27,11 @@ from nilearn_smfpca.fitting.outliers import find_outliers, shares_of, warn_of_ou
 from nilearn_smfpca.fitting.params import Params, check_parameters, settings_of
 from nilearn_smfpca.fitting.preprocessing import Preprocessor
 from nilearn_smfpca.inputs.cohort import Cohort, read_cohort
-from nilearn_smfpca.inputs.cohort_table import ABSENT
+from nilearn_smfpca.inputs.cohort_table import ABSENT, FROM_VOLUMES
 from nilearn_smfpca.inputs.geometry import as_geometry
 from nilearn_smfpca.inputs.masks import mask_on, read_mask, unwrap_masker
 from nilearn_smfpca.inputs.subjects import NO_GROUP, groups_of
-from nilearn_smfpca.inputs.volumes import Validity, brain_in
+from nilearn_smfpca.inputs.volumes import Validity, brain_in, medial_wall
 from nilearn_smfpca.runtime.threads import count_threads, threads
 from nilearn_smfpca.screening.rules import dominant, flag
 
@@ -55,7 +55,10 @@ def fit_maps(
     )
     hint = _FORGOTTEN_MASK if unwrap_masker(params.mask) and mask is None else ""
     geometry = None if mesh is None else as_geometry(mesh)
-    validity = Validity(brain, params.missing_values)
+    is_stated = brain is not None or not np.isnan(params.missing_values)
+    validity = Validity(
+        brain, params.missing_values, params.missing_values == 0 if is_stated else None
+    )
     cohort = read_cohort(
         X, geometry, params.locations, validate, validity, False, mesh is None, hint
     )
@@ -73,14 +76,17 @@ def fit_maps(
     families = groups_of(groups, X, len(cohort.subjects))
     if families is not None:
         cohort.refuse(families < 0, NO_GROUP)
-    with collected() as notes:
-        fit = _fit_without_outliers(
-            cohort, params, y, None if families is None else families.to_numpy()
-        )
     stated, index = getattr(X, "attrs", {}), cohort.subjects.index
+    wall = np.zeros_like(cohort.vertices)
+    if (cohort.kind == "volumes" or stated.get(FROM_VOLUMES)) and (mask is None or brain):
+        wall = medial_wall(cohort.geometry)
+    with collected() as notes:
+        labels = None if families is None else families.to_numpy()
+        fit = _fit_without_outliers(cohort, params, y, labels, wall | wall_border(cohort))
+    learnt: dict[str, Any] = {"background": cohort.background, "without_wall": bool(wall.any())}
     return replace(
         fit,
-        preprocessor=replace(fit.preprocessor, brain=brain, has_image_mesh=mesh is None),
+        preprocessor=replace(fit.preprocessor, brain=brain, has_image_mesh=mesh is None, **learnt),
         warnings=notes,
         grouped_by=None if families is None else str(families.name),
         id_column=stated.get("id_column", None if index.name is None else str(index.name)),
@@ -89,10 +95,12 @@ def fit_maps(
     )
 
 
-def _fit_without_outliers(cohort: Cohort, params: Params, y: Any, families: Any) -> Fit:
+def _fit_without_outliers(
+    cohort: Cohort, params: Params, y: Any, families: Any, border: BoolArray
+) -> Fit:
     """Screen the maps and fit. If someone then carries a component alone, perhaps fit again."""
     covariates = covariates_of(cohort.covariates, params.adjust, params.adjust_scale)[0]
-    border, excludes = wall_border(cohort), params.outliers == "exclude"
+    excludes = params.outliers == "exclude"
     check_order(cohort, cohort.inside & ~border)
     with threads(count_threads(params.n_jobs)):
         subjects = find_outliers(cohort, cohort.inside & ~border, covariates)

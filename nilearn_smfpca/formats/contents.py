@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,11 +13,13 @@ import numpy as np
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca.formats.hemispheres import UNSIDED
+from nilearn_smfpca.runtime.memory import available_bytes
 
 UNLABELLED = -1  # in an atlas: of no region
 MAX_VALUES = 2**32
 _MAX_VERTICES = 2**24
 _MAX_GZIP_RATIO = 1032
+_BYTES_PER_VOXEL, _SURELY_FITS = 24, 10**8  # with the copies that sampling makes; in bytes
 
 # FreeSurfer's --reshape3d folds these standard meshes over all three axes.
 _FOLDED_SIZES = (642, 2562, 10242, 40962, 163842)
@@ -90,8 +93,13 @@ class Volume:
     data: Any  # an array or nibabel's proxy, with three axes of space and then any of maps
     affine: FloatArray
     doubt: str = ""  # of its orientation, worded to follow the file's name
+    space: str = ""  # if its header names one
     # The maps of a stack share its one projection onto each mesh.
-    projections: dict[Any, AnyArray] = field(default_factory=dict)
+    projections: dict[Any, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.n_maps:
+            raise FileError("is a volume of no frames, so it holds no values. Write it again.")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -119,6 +127,7 @@ class Maps:
     either_way: bool = False  # a bare 2-D array, which may be (n_maps, n_vertices)
     volume: Volume | None = None  # in the place of parts
     index: int | None = None  # the one map of that volume that is meant
+    coverage: tuple[float, ...] = ()  # of each map that was projected; see zero_is_background
 
     def __repr__(self) -> str:
         return f"<{self.name}>"
@@ -159,6 +168,8 @@ class Triangles:
     coords: AnyArray
     faces: AnyArray
     structure: str = ""  # as its header says, such as CortexLeft
+    kind: str = ""  # likewise, such as Inflated
+    to_scanner: FloatArray | None = None  # from FreeSurfer's surface RAS
 
 
 @dataclass(frozen=True)
@@ -172,8 +183,10 @@ class Format:
     read_mesh: Callable[[Path, IO[bytes], bytes], Triangles] | None = None
 
 
-def check_claim(path: Path, shape: Iterable[int], item_size: int, offset: int = 0) -> None:
-    """Refuse a header's size before anything of that size is allocated."""
+def check_claim(
+    path: Path, shape: Iterable[int], item_size: int, offset: int = 0, by_map: bool = False
+) -> None:
+    """Refuse a header's size before it is allocated. A volume may be read one map at a time."""
     shape = [int(length) for length in shape]
     if min(shape) < 0 or math.prod(shape) > MAX_VALUES:
         raise FileError(
@@ -181,14 +194,37 @@ def check_claim(path: Path, shape: Iterable[int], item_size: int, offset: int = 
             f"values; the limit is {MAX_VALUES:,}. The file is probably damaged."
         )
     needed, size = offset + math.prod(shape) * item_size, path.stat().st_size
-    if needed > size * (_MAX_GZIP_RATIO if is_gzipped(path) else 1):
+    is_packed = _is_gzipped(path)
+    if needed <= size * (_MAX_GZIP_RATIO if is_packed else 1):
+        check_memory(math.prod(shape[:3]) * _BYTES_PER_VOXEL if by_map else needed)
+        if not is_packed or _expands_to(path, needed):
+            return
+    raise FileError(
+        f"is truncated or damaged: its header claims {needed:,} bytes, but the file has "
+        f"{size:,}{', which expand to fewer' if is_packed else ''}. Copy or download it again."
+    )
+
+
+def check_memory(needed: int) -> None:
+    """Refuse to read what would not fit."""
+    if needed > _SURELY_FITS and needed > (available := available_bytes()):
         raise FileError(
-            f"is truncated or damaged: its header claims {needed:,} bytes, but the file has "
-            f"{size:,}. Copy or download it again."
+            f"needs {needed / 1e9:.3g} GB to be read, by its header, but {available / 1e9:.3g} GB "
+            "of memory is free. If the file is not damaged, allow more memory, or downsample it."
         )
 
 
-def is_gzipped(path: Path) -> bool:
+def _expands_to(path: Path, needed: int) -> bool:
+    """Believe the size at a gzip file's end, or else count: it is only that of the last member."""
+    with path.open("rb") as packed:
+        packed.seek(-4, os.SEEK_END)
+        if int.from_bytes(packed.read(), "little") >= needed:
+            return True
+    with opened(path) as (stream, _):
+        return stream.seek(needed) == needed
+
+
+def _is_gzipped(path: Path) -> bool:
     """Tell by the first bytes, whatever the name."""
     with path.open("rb") as stream:
         return stream.read(2) == b"\x1f\x8b"
@@ -231,7 +267,7 @@ def named(name: object) -> Iterator[None]:
     except FileError as error:
         raise ValueError(f"{name} {error}") from None
     except MemoryError:
-        raise
+        raise MemoryError(f"{name} does not fit in the memory. Allow more.") from None
     except Exception as error:  # parsers signal damage with a dozen unrelated types
         raise ValueError(
             f"{name} is truncated or damaged, and cannot be read ({type(error).__name__}: "

@@ -6,15 +6,17 @@ the table had no gaps.
 """
 
 import math
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 import numpy as np
+from nibabel.affines import from_matvec
 from nibabel.freesurfer.mghformat import MGHHeader
 
-from nilearn_smfpca._typing import AnyArray
+from nilearn_smfpca._typing import AnyArray, FloatArray
 from nilearn_smfpca.formats.contents import (
     UNLABELLED,
     FileError,
@@ -32,6 +34,7 @@ from nilearn_smfpca.formats.hemispheres import UNSIDED
 _MGH_OFFSET, _CURV_OFFSET, _BYTES_AT_ONCE = 284, 15, 2**20
 _MGH_ITEM_SIZES = {0: 1, 1: 4, 3: 4, 4: 2, 10: 2}
 _LONGEST_NAME = 2**16
+_IN_SCANNER_RAS = struct.pack(">2i", 2, 1)  # the tag useRealRAS, and that it is set
 
 
 def read_mgh(path: Path, stream: IO[bytes], head: bytes) -> Maps:
@@ -77,7 +80,23 @@ def read_geometry(path: Path, stream: IO[bytes], head: bytes) -> Triangles:
     n_vertices, n_faces = struct.unpack(">2I", after_comment[:8])
     check_claim(path, [n_vertices + n_faces, 3], item_size=4)
     stream.seek(len(head) - len(after_comment) + 8)
-    return Triangles(_values(stream, ">f4", n_vertices, 3), _values(stream, ">i4", n_faces, 3))
+    coords, faces = _values(stream, ">f4", n_vertices, 3), _values(stream, ">i4", n_faces, 3)
+    return Triangles(coords, faces, to_scanner=_to_scanner(stream.read(_LONGEST_NAME)))
+
+
+def _to_scanner(footer: bytes) -> FloatArray | None:
+    """Read the place of the volume that a surface was made from, unless it is in scanner RAS."""
+    rows = re.findall(rb"^[xyzc]ras *=(.*)$", footer, re.MULTILINE)[:4]
+    if len(rows) < 4 or footer.startswith(_IN_SCANNER_RAS) or b"valid = 0" in footer:
+        return None
+    return surface_to_scanner(np.array([row.split() for row in rows], dtype=float))
+
+
+def surface_to_scanner(rows: FloatArray) -> FloatArray | None:
+    """Return the affine, given the directions of a volume's three axes, and its c_ras."""
+    turn = np.c_[-rows[0], rows[2], -rows[1]] if rows[:3].any() else np.eye(3)
+    affine = from_matvec(turn, rows[3])
+    return None if np.allclose(affine, np.eye(4), atol=1e-3) else np.asarray(affine)
 
 
 def _values(stream: IO[bytes], dtype: str, n_rows: int, n_columns: int) -> AnyArray:

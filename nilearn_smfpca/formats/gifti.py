@@ -22,6 +22,7 @@ from nilearn_smfpca.formats.contents import (
     Triangles,
     check_claim,
 )
+from nilearn_smfpca.formats.freesurfer import surface_to_scanner
 from nilearn_smfpca.formats.hemispheres import UNSIDED, side_of_structure
 
 _STRUCTURE = "AnatomicalStructurePrimary"
@@ -52,7 +53,14 @@ def mesh_of(image: GiftiImage) -> Triangles:
     structures = {_structure(image, array) for array in coords}
     if len(structures) > 1:
         raise FileError("holds several surfaces. Save each hemisphere in a file of its own.")
-    return Triangles(coords[0].data, faces[0].data, structures.pop() or _structure(image, faces[0]))
+    meta, to_scanner = {**image.meta, **coords[0].meta}, None
+    # mris_convert leaves the space unknown, unless it has moved the surface to scanner RAS.
+    if "VolGeomC_R" in meta and not coords[0].coordsys.dataspace:
+        rows = [[meta.get(f"VolGeom{row}_{axis}", 0) for axis in "RAS"] for row in "XYZC"]
+        to_scanner = surface_to_scanner(np.array(rows, dtype=float))
+    structure = structures.pop() or _structure(image, faces[0])
+    kind = meta.get("GeometricType", "")
+    return Triangles(coords[0].data, faces[0].data, structure, kind, to_scanner)
 
 
 def _intent(array: Any) -> str:

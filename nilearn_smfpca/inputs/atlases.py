@@ -14,7 +14,7 @@ from nilearn_smfpca._typing import AnyArray, FloatArray, PathLike
 from nilearn_smfpca.formats.contents import UNLABELLED, Maps
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED, side_of_region
 from nilearn_smfpca.formats.tables import read_lines, read_table
-from nilearn_smfpca.formats.volumes import maps_in
+from nilearn_smfpca.formats.volumes import labels_in
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import is_one_hemisphere, on_geometry, parts_on, read_maps
 
@@ -24,7 +24,16 @@ _Names: TypeAlias = dict[str, dict[int, str]]  # by side, then by value
 _VALUE_COLUMNS = ("index", "id", "value", "key", "number", "no.", "#no.", "label")
 _NAME_COLUMNS = ("name", "label", "region", "label name", "label_name", "structname", "roi")
 _STRAY = 0.3  # of its own side's vertices: so many of a region may lie across the midline
-_COLOUR_TABLE_LINE = re.compile(r"(\d+)\s+(\S+)(?:\s+\d+){3,4}\s*(?:#.*)?|(\d+)\s+(\S+)")
+_NAME_LINE = re.compile(
+    r"(\d+)\s+(\S+)(?:\s+\d+){3,4}\s*(?:#.*)?"  # FreeSurfer's colour table
+    r"|(\d+) *[\t|] *([^\t|]*[^\t| ]).*"  # MRIcron's: value, name and more, split by tabs or bars
+    r"|(\d+)\s+(\S+)(?:\s+\d+)?\s*"  # or by spaces
+)
+_NO_REGION = re.compile(
+    r"^[\W_]*$|^([lr]h?[_.])?\?+$|unknown|unlabel|unassigned|unclassified|background|medial.?wall"
+    r"|^([lr]h?[_.]|ctx-[lr]h-)?corpuscallosum$|^(none|bg|wall)$",
+    re.IGNORECASE,
+)
 
 
 def read_atlas(atlas: Any, labels: LabelsLike | None) -> Maps:
@@ -36,15 +45,36 @@ def read_atlas(atlas: Any, labels: LabelsLike | None) -> Maps:
         labels = atlas.get("lut", atlas.get("labels")) if labels is None else labels
         atlas = atlas["maps"]
     maps = read_maps(atlas, "The atlas")
+    check_one_map(maps)
     if labels is None:
         return maps
     labels = _read_names(labels) if isinstance(labels, str | os.PathLike) else labels
     return _named(maps, labels)
 
 
+def check_one_map(maps: Maps) -> None:
+    """Refuse a map for each region. Of several parcellations in a label file, the first is used."""
+    counts = [part.shape[1] for part in maps.parts.values() if not maps.labels]
+    if maps.either_way:
+        counts = [min(part.shape) for part in maps.parts.values() if not maps.labels]
+    count = maps.volume.n_maps if maps.volume else max(counts, default=1)
+    if count > 1:
+        raise ValueError(
+            f"{maps.name} holds {count} maps, as a probabilistic or 4-D atlas does, but one map of "
+            "labels is needed. Give its maximum-probability version or, for a seed, one region's "
+            "map, thresholded to a mask."
+        )
+
+
+def is_no_region(name: str) -> bool:
+    """Tell whether an atlas's label is that of the medial wall, or of what it does not know."""
+    return bool(_NO_REGION.search(name))
+
+
 def region_values(maps: Maps, hemi: str | None, geometry: Geometry) -> FloatArray:
     """Return the first map, with NaN where it has no label or does not cover a hemisphere."""
     sides, values = list(maps.parts), np.full(geometry.n_vertices, np.nan)
+    geometry = geometry.hemispheres
     if maps.volume is not None:
         values = on_geometry(maps, geometry, is_region=True)[:, 0]
         values = np.where(values == 0, np.nan, values)
@@ -101,9 +131,9 @@ def _named(atlas: Maps, labels: Any) -> Maps:
         labels = dict(enumerate(labels))
         arrays = [*atlas.parts.values(), *(each.values for each in atlas.voxels.values())]
         if atlas.volume is not None:
-            arrays.append(next(maps_in(atlas.volume)))
+            arrays.append(labels_in(atlas.volume))
         highest = max(np.nanmax(np.asarray(each), initial=0) for each in arrays)
-        if highest >= len(labels):
+        if round(highest) >= len(labels):
             raise ValueError(
                 f"labels lists {len(labels)} names, for the values 0 to {len(labels) - 1}, but the "
                 f"atlas has values up to {highest:g}. If the list starts at region 1, put "
@@ -113,9 +143,9 @@ def _named(atlas: Maps, labels: Any) -> Maps:
 
 
 def _read_names(path: PathLike) -> Any:
-    """Read FreeSurfer's colour table, one name per line, or a table with a header."""
+    """Read FreeSurfer's or MRIcron's table, one name per line, or a table with a header."""
     lines = [] if os.fspath(path).lower().endswith(".xlsx") else read_lines(path)
-    entries = [_COLOUR_TABLE_LINE.fullmatch(line) for line in lines]
+    entries = [_NAME_LINE.fullmatch(line) for line in lines]
     if lines and all(entries):
         pairs = [list(filter(None, each.groups())) for each in entries if each]
         return pd.DataFrame(pairs, columns=["index", "name"])

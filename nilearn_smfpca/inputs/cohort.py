@@ -18,7 +18,7 @@ from nilearn_smfpca.inputs.geometry import NO_MESH, Geometry, as_geometry
 from nilearn_smfpca.inputs.images import IMAGE_TYPES, ONE_MAP, MapLike
 from nilearn_smfpca.inputs.points import PointSamples, PointsLike, as_points
 from nilearn_smfpca.inputs.subjects import ids_of, subjects_of
-from nilearn_smfpca.inputs.volumes import Validity, projected
+from nilearn_smfpca.inputs.volumes import Validity, projected, zero_is_background
 
 CohortLike: TypeAlias = pd.DataFrame | MapLike | Iterable[MapLike | PointSamples]
 _SUBJECT_TYPES = (*IMAGE_TYPES, PointSamples)
@@ -48,6 +48,7 @@ class Cohort:
     subjects: pd.DataFrame = field(default_factory=pd.DataFrame)
     covariates: pd.DataFrame | None = None
     mask: BoolArray | None = None  # of a training cohort, if the user gave one
+    background: bool | None = None  # whether a volume's 0 was taken for no data
 
     @property
     def inside(self) -> BoolArray:
@@ -209,7 +210,9 @@ def _from_images(
 ) -> Cohort:
     """Stack the maps. A lone element may hold all the subjects."""
     stack, checked, from_volumes = np.empty(0), None, False
-    doubts: list[str] = []
+    doubts, coverage = list[str](), list[float]()
+    is_open = not is_fitted and validity.background is None
+    validity = replace(validity, background=True) if is_open else validity
     for index, subject in enumerate(subjects):
         with about(names[index]):
             maps = images.read_maps(subject, "The map")
@@ -221,7 +224,8 @@ def _from_images(
                 checked = maps.mesh
             from_volumes |= maps.volume is not None
             with collected() as caught:
-                values = images.on_geometry(projected(maps, geometry, validity), geometry)
+                values = images.on_geometry(maps := projected(maps, geometry, validity), geometry)
+            coverage += maps.coverage
             doubts += map(str, caught)
             if len(subjects) == 1:
                 stack = values.T
@@ -237,10 +241,15 @@ def _from_images(
             stack = np.zeros((len(subjects), len(values)), dtype)
         stack = stack.astype(dtype, copy=False)
         stack[index] = values[:, 0]
+    if is_open and not zero_is_background(coverage):
+        validity = replace(validity, background=False)
+        return _from_images(subjects, names, geometry, validity, is_fitted, has_image_mesh)
     if doubts:
         warn(listed(list(dict.fromkeys(doubts)), "\n", most=3))
     everywhere = np.ones(geometry.n_vertices, dtype=bool)
-    return Cohort(stack, geometry, "volumes" if from_volumes else "images", everywhere)
+    if not from_volumes:
+        return Cohort(stack, geometry, "images", everywhere)
+    return Cohort(stack, geometry, "volumes", everywhere, background=validity.background)
 
 
 def _listed_maps(X: Any) -> list[Any] | None:

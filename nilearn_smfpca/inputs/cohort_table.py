@@ -36,6 +36,7 @@ from nilearn_smfpca.inputs.subjects import (
 )
 
 DATA_COLUMNS = ("map", *HEMISPHERES, "runs")
+FROM_VOLUMES = "from_volumes"  # the key, in the table's attrs, of whether the maps were projected
 ABSENT = "left_out"  # the key, in the table's attrs, of the ids that had no file
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -41,6 +42,11 @@ _SIZES = {
     32492: "fsLR 32k",
     59292: "fsLR 59k",
 }
+_DISTORTIONS = {  # by the words of GIFTI's GeometricType, or else of a file's name
+    "inflated": {"infl", "inflated", "veryinflated"},
+    "spherical": {"sphere", "qsphere", "spherical", "semispherical", "ellipsoid"},
+    "flat": {"flat"},
+}
 RESAMPLING = (
     "To move data between meshes, use FreeSurfer's mri_surf2surf, 'wb_command -metric-resample' "
     "(or -cifti-resample), or neuromaps.transforms."
@@ -53,6 +59,8 @@ class Origin(NamedTuple):
     unit: str | None = None
     structure: str | None = None  # if it is known not to be the cortex
     template: str | None = None
+    distortion: str | None = None  # "inflated", "spherical" or "flat"
+    to_scanner: tuple[float, ...] | None = None  # the rows of an affine, as FreeSurfer's c_ras
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +85,18 @@ class Geometry:
     def sides(self) -> AnyArray:
         """The name of each vertex's hemisphere."""
         return np.repeat(list(self.parts), [mesh.n_vertices for mesh in self.parts.values()])
+
+    @cached_property
+    def hemispheres(self) -> Geometry:
+        """Both sides, if one surface holds two standard meshes, as in CAT12; or else itself."""
+        mesh, half = self.joined, self.n_vertices // 2
+        is_left = np.arange(self.n_vertices) < half
+        if self.is_sided or half not in _SIZES or np.ptp(1 * is_left[mesh.faces], axis=1).any():
+            return self
+        if not mesh.coords[is_left, 0].mean() < mesh.coords[~is_left, 0].mean():
+            return self
+        parts = {"left": mesh.restrict(is_left), "right": mesh.restrict(~is_left)}
+        return Geometry(parts, origin=self.origin)
 
     def narrowed_to(self, sides: Iterable[str]) -> Geometry:
         """Keep the hemispheres that some data have, or take the side from them."""
@@ -153,7 +173,10 @@ def as_geometry(mesh: MeshLike) -> Geometry:
             name_of(source), side_of_source(source, True) if found == UNSIDED else found, side
         )
         origins.add(origin)
-    return Geometry(parts, origin=origins.pop() if len(origins) == 1 else Origin())
+    first, *others = origins
+    shared = (each if all(o[n] == each for o in others) else None for n, each in enumerate(first))
+    distortion = max(each.distortion or "" for each in origins) or None
+    return Geometry(parts, origin=Origin._make(shared)._replace(distortion=distortion))
 
 
 def sided_items(pair: Mapping[str, Any], what: str) -> list[tuple[str, Any]]:
@@ -202,7 +225,11 @@ def _checked(found: Triangles, name: str) -> tuple[Mesh, str, Origin]:
     with about(f"{name} is not a valid mesh"):
         mesh = Mesh.checked(found.coords, found.faces)
     structure = hemispheres.deep_structure(found.structure or os.path.basename(name))
-    return mesh, hemispheres.side_of_structure(found.structure), Origin("mm", structure)
+    words = set(re.split(r"[._-]", (found.kind or os.path.basename(name)).lower()))
+    distortion = next((key for key, own in _DISTORTIONS.items() if own & words), None)
+    to_scanner = None if found.to_scanner is None else tuple(found.to_scanner.ravel().tolist())
+    origin = Origin("mm", structure, None, distortion, to_scanner)
+    return mesh, hemispheres.side_of_structure(found.structure), origin
 
 
 def _single(mesh: Any) -> tuple[Mesh, str, Origin]:

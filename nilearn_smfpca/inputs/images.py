@@ -15,6 +15,7 @@ from nilearn_smfpca.formats.contents import Maps, Part, SomeVertices
 from nilearn_smfpca.formats.files import read_loaded, read_maps_file
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES, UNSIDED, check_side
 from nilearn_smfpca.formats.sidecars import sidecar_t_r
+from nilearn_smfpca.formats.volumes import as_whole
 from nilearn_smfpca.inputs.geometry import (
     RESAMPLING,
     Geometry,
@@ -226,7 +227,8 @@ def on_geometry(maps: Maps, geometry: Geometry, is_region: bool = False) -> AnyA
 
 def parts_on(maps: Maps, geometry: Geometry, is_region: bool = False) -> dict[str, AnyArray]:
     """Return (n_vertices, n_maps) values for each hemisphere."""
-    return {side: np.asarray(part) for side, part in match_parts(maps, geometry, is_region).items()}
+    parts = match_parts(maps, geometry, is_region).items()
+    return {side: (as_whole if is_region else np.asarray)(np.asarray(part)) for side, part in parts}
 
 
 def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapping[str, Part]:
@@ -236,6 +238,8 @@ def match_parts(maps: Maps, geometry: Geometry, is_region: bool = False) -> Mapp
     parts = maps.parts
     if not parts:
         raise ValueError(f"{maps.name} holds no left or right surface, only voxels.")
+    if len(parts) == 2 and geometry.hemispheres is not geometry:
+        return geometry.split(on_geometry(maps, geometry.hemispheres, is_region))
     if UNSIDED in parts and _covers(parts[UNSIDED], geometry):
         return geometry.split(
             np.asarray(_sized(maps, parts[UNSIDED], geometry.n_vertices, "the mesh"))

@@ -1,6 +1,5 @@
 """Read the ``mask`` argument."""
 
-import re
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,11 +8,11 @@ from sklearn.frozen import FrozenEstimator
 
 from nilearn_smfpca._typing import BoolArray
 from nilearn_smfpca.formats.contents import UNLABELLED, Maps
+from nilearn_smfpca.inputs.atlases import is_no_region
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import MapLike, labels_on, on_geometry, read_maps
 
 MaskLike: TypeAlias = SurfaceMasker | FrozenEstimator | MapLike
-_BACKGROUND = r"^\W*$|unknown|unlabel|unassigned|background|medial.?wall|^none$|^bg$"
 
 
 def unwrap_masker(mask: Any) -> SurfaceMasker | None:
@@ -34,12 +33,13 @@ def mask_on(mask: Maps | None, geometry: Geometry) -> BoolArray:
     """Mark the vertices where every map of the mask is finite and not zero."""
     if mask is None:
         return np.ones(geometry.n_vertices, dtype=bool)
+    geometry = geometry.hemispheres
     values = on_geometry(mask, geometry, is_region=True)
     inside = np.isfinite(values) & (values != 0)
     for side, names in labels_on(mask, geometry).items():
         # In an atlas 0 may be a region like any other, and unlabelled vertices are not 0.
         own = geometry.sides == side
-        inside[own] |= (values[own] == 0) & (not re.search(_BACKGROUND, names.get(0, ""), re.I))
+        inside[own] |= (values[own] == 0) & (not is_no_region(names.get(0, "")))
         inside[own] &= (values[own] != UNLABELLED) | (UNLABELLED in names)
     inside = inside.all(axis=1)
     if not inside.any():

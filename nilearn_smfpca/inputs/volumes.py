@@ -1,20 +1,35 @@
 """Project volumes onto a mesh, and look for signs that they are in another space."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from nilearn_smfpca._checks import warn
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.fem.cache import CACHE, fingerprint
-from nilearn_smfpca.formats.contents import Maps, Volume
+from nilearn_smfpca.fem.surface import mass_matrix
+from nilearn_smfpca.formats.contents import Maps, Volume, check_memory, named
+from nilearn_smfpca.formats.files import read_maps_file, read_mesh_file
 from nilearn_smfpca.formats.sidecars import entities_of
-from nilearn_smfpca.formats.volumes import Region, centres_of, maps_in, numbered, voxels_at
+from nilearn_smfpca.formats.volumes import (
+    Region,
+    as_whole,
+    background_in,
+    centres_of,
+    labels_in,
+    maps_in,
+    numbered,
+    voxels_at,
+)
 from nilearn_smfpca.inputs.geometry import FSLR, Geometry, as_geometry, template_file
 
 _N_DEPTHS, _REACH = 10, 3.0  # points per vertex, and mm each way along a normal, as in nilearn
@@ -25,7 +40,12 @@ PROJECTED = (
 _NATIVE = {"t1w", "t2w", "anat", "fsnative", "native", "individual", "orig", "acpc", "scanner"}
 _NATIVE |= {"func", "bold", "boldref", "sbref", "run", "session"}
 _MOST_OUTSIDE = 0.2  # of the vertices
-_LEAST_BRAIN, _LEAST_BACKGROUND = 7e5, 0.2  # in cubic mm, and as a share of the voxels
+_LEAST_ZEROS, _LEAST_COVERAGE = 0.2, 0.4  # of the voxels, and of the cortex
+_ADULT_MNI = re.compile(
+    r"(mni|icbm)([_-]?(152|305|452|colin|2009|n27|caez|anat).*)?|ixi549space|std|standard|fslr|fsaverage.*"
+)
+_DISTORTED = {"infl": "inflated", "sphere": "spherical", "flat": "flat"}  # by nilearn's names
+_THINNEST, _SMOOTHING_STEPS, _WALL_SHARE = 0.5, 40, 0.17  # in mm; to about 20 mm; of the vertices
 _PATCHY = 0.6  # of an atlas's voxels equal the next one
 
 
@@ -43,7 +63,7 @@ class Sampler:
         mesh = geometry.joined
         grid = fingerprint(np.array(volume.shape), volume.affine, mesh.coords, mesh.faces)
         key, build = (
-            (grid, geometry.origin.template, for_labels),
+            (grid, geometry.origin, for_labels),
             partial(_built, volume, geometry, for_labels),
         )
         return CACHE.get(key, build, lambda each: 16 * each.weights.nnz + 32 * len(each.voxels))
@@ -66,12 +86,19 @@ class Sampler:
 
 def _built(volume: Volume, geometry: Geometry, for_labels: bool) -> Sampler:
     outer, shape = geometry.joined.coords, volume.shape
+    if distortion := geometry.origin.distortion or _DISTORTED.get(_fsaverage5_kind(geometry)):
+        raise ValueError(
+            f"A volume cannot be sampled at this mesh, which is {distortion}: its coordinates are "
+            "no places in the brain. Give the pial or midthickness surface, or the mesh's name."
+        )
     if (template := geometry.origin.template) and template != FSLR:
         white = {side: template_file(template, "white", side) for side in geometry.parts}
         inner = as_geometry(white).joined.coords
     else:
         step = _REACH * geometry.joined.normals()
         outer, inner = outer + step, outer - step
+    if to_scanner := geometry.origin.to_scanner:
+        outer, inner = apply_affine(np.reshape(to_scanner, (4, 4)), [outer, inner])
 
     def on_voxels(voxels: IntArray, weights: FloatArray) -> sparse.csr_array:
         rows = np.flatnonzero((voxels >= 0) & (weights > 1e-9))
@@ -96,6 +123,7 @@ class Validity:
 
     brain: Region | None = None
     missing_code: float = np.nan
+    background: bool | None = None  # whether 0 is; if None, each file is judged by itself
 
     def on(self, sampler: Sampler) -> BoolArray:
         """Mark the sampler's voxels that lie in the brain."""
@@ -117,32 +145,51 @@ def projected(
         return maps
     validity = validity or Validity()
     sampler = Sampler.of(volume, geometry, as_labels)
-    key = sampler, id(validity.brain), str(validity.missing_code)
-    if (values := volume.projections.get(key)) is None:
-        check_space(maps, geometry)
+    key = sampler, id(validity.brain), str(validity.missing_code), validity.background
+    if (found := volume.projections.get(key)) is None:
         if as_labels:
-            own = (each[sampler.voxels] for each in maps_in(volume))
-            values = np.transpose([sampler.commonest(each, np.isfinite(each)) for each in own])
+            each_map = map(as_whole, maps_in(volume)) if volume.n_maps > 1 else [labels_in(volume)]
+            own = (each[sampler.voxels] for each in each_map)
+            found = np.transpose([sampler.commonest(each, np.isfinite(each)) for each in own]), ()
             # An atlas may be cropped to a nucleus, so only a grid far from the brain is suspect.
-            check_coverage(maps, np.array([not sampler.weights.nnz]))
+            is_outside = np.array([not sampler.weights.nnz])
         else:
-            values = _interpolated(volume, sampler, validity)
-            is_outside = np.isnan(values)
+            with named(maps.name):
+                check_memory(8 * volume.n_maps * geometry.n_vertices)
+            found = _interpolated(volume, sampler, validity)
+            if validity.background is None and not zero_is_background(found[1]):
+                found = _interpolated(volume, sampler, replace(validity, background=False))
+            elif getattr(volume.data, "inter", 0) and any(share >= 0 for share in found[1]):
+                warn(
+                    "A volume is stored as scaled integers, so the few values that were rounded to "
+                    "its background count as background too. Floats would keep them."
+                )
+            is_outside = np.isnan(found[0])
             if validity.brain is not None:  # what the user has masked out is not lacking
                 is_outside = is_outside[sampler.weights @ validity.on(sampler) > 0]
-            check_coverage(maps, is_outside)
+        check_space(maps, geometry, is_outside)
         if maps.index is not None:
-            volume.projections[key] = values
-    if maps.index is not None:
-        values = values[:, [maps.index]]
-    return replace(maps, parts=dict(geometry.split(values)), volume=None, index=None)
+            volume.projections[key] = found
+    wanted = slice(None) if maps.index is None else slice(maps.index, maps.index + 1)
+    parts: Any = dict(geometry.split(found[0][:, wanted]))
+    return replace(maps, parts=parts, volume=None, index=None, coverage=found[1][wanted])
+
+
+def zero_is_background(coverage: Sequence[float]) -> bool:
+    """Tell zeros around whole brains from those of thresholded maps, which are values.
+
+    A map's coverage is the share of the cortex that is not 0. It is -1 if too few voxels are 0 to
+    surround a brain, and NaN if none is.
+    """
+    votes = [share for share in coverage if share >= 0]
+    return bool(np.median(votes) > _LEAST_COVERAGE) if votes else -1 not in coverage
 
 
 def is_atlas(volume: Volume) -> bool:
     """Tell whether a volume is one map of whole numbers, in patches of several kinds."""
     if volume.n_maps > 1:
         return False
-    values = next(maps_in(volume))
+    values = labels_in(volume)
     places = np.flatnonzero(np.isfinite(values[:-1]) & (values[:-1] != 0))
     if np.any(values[places] % 1) or len(np.unique(values[places])) < 2:
         return False
@@ -151,51 +198,79 @@ def is_atlas(volume: Volume) -> bool:
     return all(each.mean() > _PATCHY for each in steps if each.size)
 
 
-def _interpolated(volume: Volume, sampler: Sampler, validity: Validity) -> AnyArray:
-    values = np.empty((volume.n_maps, sampler.weights.shape[0]))
-    in_brain, voxel_size = validity.on(sampler), abs(np.linalg.det(volume.affine[:3, :3]))
+def _interpolated(
+    volume: Volume, sampler: Sampler, validity: Validity
+) -> tuple[AnyArray, tuple[float, ...]]:
+    """Return the values at the vertices, and each map's coverage."""
+    values, coverage = np.empty((volume.n_maps, sampler.weights.shape[0])), []
+    in_brain, weights = validity.on(sampler), sampler.weights.sum(axis=0)
     for row, voxels in zip(values, maps_in(volume), strict=True):
-        own = voxels[sampler.voxels]
+        own, share = voxels[sampler.voxels], np.nan
         valid = in_brain & np.isfinite(own) & (own != validity.missing_code)
-        # Many programs write 0 around the brain. In a thresholded map, 0 is a value.
-        n_zeros = np.sum(voxels == 0)
-        filled = (np.isfinite(voxels).sum() - n_zeros) * voxel_size
-        if filled > _LEAST_BRAIN and n_zeros > _LEAST_BACKGROUND * len(voxels):
-            valid &= own != 0
+        if validity.background is not False and (is_zero := background_in(voxels, volume)).any():
+            valid &= ~is_zero[sampler.voxels]
+            share = weights @ valid / (weights.sum() or 1) if is_zero.mean() > _LEAST_ZEROS else -1
         row[:] = sampler.mean(own, valid)
-    return values.T
+        coverage.append(share)
+    return values.T, tuple(coverage)
 
 
-def check_space(maps: Maps, geometry: Geometry) -> None:
-    """Refuse a subject's own space on a template, and pass on any doubt of the header's."""
+def check_space(maps: Maps, geometry: Geometry, is_outside: BoolArray | None = None) -> None:
+    """Refuse a subject's own space on a template, and warn of any other sign of a wrong space.
+
+    ``is_outside`` marks the vertices that have no voxel with data.
+    """
+    assert maps.volume is not None
     entities = entities_of(Path(maps.name))
-    space = entities.get("space", "")
+    space = entities.get("space") or entities.get("tpl") or maps.volume.space
     # fMRIPrep names no space in a subject's own.
     is_unnamed = not space and "sub" in entities and entities.get("desc") in ("preproc", "brain")
-    if (space.lower() in _NATIVE or is_unnamed) and _is_template(geometry):
+    is_other = bool(is_unnamed or (space and not _ADULT_MNI.fullmatch(space.lower())))
+    is_other = is_other and bool(geometry.origin.template or _fsaverage5_kind(geometry))
+    if is_other and (is_unnamed or space.lower() in _NATIVE):
         raise ValueError(
-            f"By its name, {maps.name} is in the subject's own, native space "
-            f"({space or 'none is named'}), but the mesh is a template's. Give the volume in an "
-            "MNI space, or that subject's own surfaces as mesh=."
+            f"By its {'header' if maps.volume.space else 'name'}, {maps.name} is in the subject's "
+            f"own, native space ({space or 'none is named'}), but the mesh is a template's. Give "
+            "the volume in an MNI space, or that subject's own surfaces as mesh=."
         )
-    if maps.volume is not None and maps.volume.doubt:
-        warn(f"{maps.name} {maps.volume.doubt}. {_advice(maps)} Check that its left is the mesh's.")
-
-
-def check_coverage(maps: Maps, is_outside: BoolArray) -> None:
-    """Warn if many vertices have no voxel with data."""
-    if (share := is_outside.mean() if is_outside.size else 1.0) > _MOST_OUTSIDE:
-        warn(f"{share:.0%} of the cortex falls outside the data of {maps.name}. {_advice(maps)}")
-
-
-def _advice(maps: Maps) -> str:
-    space = entities_of(Path(maps.name)).get("space")
     stated = f"Its name says the space {space}" if space else "Its name states no space"
-    return f"{stated}. It must be in the mesh's, which for a named mesh is MNI space."
+    advice = f"{stated}. It must be in the mesh's, which for a named mesh is MNI space."
+    if maps.volume.doubt:
+        warn(f"{maps.name} {maps.volume.doubt}. {advice} Check that its left is the mesh's.")
+    share = 0 if is_outside is None else is_outside.mean() if is_outside.size else 1.0
+    if share > _MOST_OUTSIDE:
+        warn(f"{share:.0%} of the cortex falls outside the data of {maps.name}. {advice}")
+    elif is_other:
+        warn(
+            f"The space {space} is not an adult MNI space, as the mesh's is, so the vertices may "
+            "miss the cortex. Resample the volumes to MNI152, or give their own mesh=."
+        )
 
 
-def _is_template(geometry: Geometry) -> bool:
-    side, mesh = next(iter(geometry.parts.items()))
-    if geometry.origin.template or mesh.n_vertices != 10242:
-        return bool(geometry.origin.template)
-    return np.allclose(mesh.coords, as_geometry({side: "fsaverage5"}).joined.coords, atol=1e-3)
+def medial_wall(geometry: Geometry) -> BoolArray:
+    """Mark the wall of a named fsaverage mesh: where fsaverage5 has next to no cortex around."""
+    if geometry.origin.template in (None, FSLR):
+        return np.zeros(geometry.n_vertices, dtype=bool)
+    walls = []
+    for side, mesh in geometry.parts.items():
+        known = as_geometry({side: "fsaverage5"}).joined
+        (thickness,) = read_maps_file(template_file("fsaverage5", "thick", side)).parts.values()
+        share, mass = 1.0 * (np.ravel(thickness) < _THINNEST), mass_matrix(known)
+        for _ in range(_SMOOTHING_STEPS):
+            share = mass @ share / mass.sum(axis=1)
+        walls.append(share[KDTree(known.coords).query(mesh.coords)[1]] > _WALL_SHARE)
+    return np.concatenate(walls)
+
+
+def _fsaverage5_kind(geometry: Geometry) -> str:
+    """Recognise one of nilearn's fsaverage5 surfaces, though its plots shift them, or return ""."""
+    side, mesh = next(iter(geometry.hemispheres.parts.items()))
+    for kind in ("pial", "white", *_DISTORTED) if mesh.n_vertices == 10242 else ():
+        if np.ptp(mesh.coords - _fsaverage5(kind, side), axis=0).max() < 1e-3:
+            return kind
+    return ""
+
+
+@cache
+def _fsaverage5(kind: str, side: str) -> AnyArray:
+    return read_mesh_file(template_file("fsaverage5", kind, side)).coords

@@ -61,7 +61,9 @@ def display_parts(
     geometry: Geometry, surf_mesh: MeshLike | None, bg_map: MapLike | None
 ) -> dict[str, Part]:
     """Choose each hemisphere's surface and shading. Those of the named meshes are known."""
-    given = None if surf_mesh is None else as_geometry(surf_mesh).narrowed_to(geometry.parts)
+    given = None if surf_mesh is None else as_geometry(surf_mesh)
+    if given is not None:
+        given = (given.hemispheres if geometry.is_sided else given).narrowed_to(geometry.parts)
     depths = {} if bg_map is None else parts_on(read_maps(bg_map, "bg_map"), geometry, True)
     parts = {}
     for side, mesh in geometry.parts.items():
@@ -275,6 +277,7 @@ def draw_rows(
     heading = title if isinstance(title, str) and len(rows) > 1 else None
     titles = [row.title for row in rows] if title is None or heading else np.atleast_1d(title)
     scales = [row.scale.overridden(row.values, cmap, vmin, vmax, threshold) for row in rows]
+    geometry = geometry.hemispheres
     parts = display_parts(geometry, surf_mesh, bg_map)
     views = chosen_views(geometry, parts, views)
     # The right hemisphere's views are mirrored, so that the medial ones meet in the middle.

@@ -27,6 +27,11 @@ _ASSUMED = (
     "To ask whether a pattern is bilateral, fit without shrinkage."
 )
 
+_ZEROS = {
+    True: "In all volumes, voxels of 0 were treated as background, without data.",
+    False: "In all volumes, voxels of 0 were treated as values, and not as background.",
+}
+
 
 def subjects_section(study: Study) -> Section:
     """Say who was analysed and who was not."""
@@ -50,6 +55,11 @@ def subjects_section(study: Study) -> Section:
     section.cautions += [str(each) for each in notes if not isinstance(each, OutlierWarning)]
     if fit.preprocessor.kind == "volumes" or study.from_volumes:
         section.cautions.append(PROJECTED)
+    if fit.preprocessor.background is not None:
+        section.text.append(
+            f"{_ZEROS[fit.preprocessor.background]} A volume as the mask, or a code for missing "
+            "values, overrides that choice."
+        )
     if fit.absent:
         section.notes.append(f"Left out for lack of a file: {', '.join(fit.absent)}.")
     if fit.noise is None:
@@ -93,6 +103,10 @@ def _preparation(fit: Fit, mesh_name: str) -> Iterator[str]:
     yield f"The maps lay on {mesh} ({sides}; {geometry.n_vertices:,} vertices)."
     if fit.preprocessor.kind == "volumes":
         yield PROJECTED
+    if fit.preprocessor.background is not None:
+        yield _ZEROS[fit.preprocessor.background]
+    if fit.preprocessor.without_wall:
+        yield "The medial wall was left out."
     if fit.absent:
         yield f"For lack of a file, {counted(len(fit.absent), 'subject')} could not be included."
     if fit.noise is not None:
