@@ -62,4 +62,4 @@ plotting.plot_mode(model, 0)
 # scores follow age.
 plotting.plot_bootstrap(model, bootstrap_components(model, maps))
 ids = [Path(path).name.split("_")[0] for path in nki.func_left]
-plotting.plot_scores(model, nki.phenotypic.set_index("Subject")["Age"].reindex(ids))
+plotting.plot_scores(model, nki.phenotypic.set_index("Subject")["Age"].reindex(ids).to_numpy())

@@ -22,6 +22,7 @@ from nilearn_smfpca.formats.volumes import scaled
 _HEADER_SIZES = {348: Nifti1Header, 540: Nifti2Header}
 _SECONDS = {0: 1, 8: 1, 16: 1e-3, 24: 1e-6}  # in each code of a unit of time; 0 is unknown
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # in a metre and in a micron
+_HEAD_SIZES = (2, 2000)  # in mm
 _MNI, _APART = 4, 1.0  # the code of a form, and mm
 
 
@@ -83,7 +84,13 @@ def _volume(data: Any, affine: FloatArray, header: Any) -> Maps:
     doubt, space, t_r = "", "", None
     if isinstance(header, Nifti1Header):
         doubt, units = _doubt_of(header), int(header["xyzt_units"])
-        affine = np.diag([_MILLIMETRES.get(units & 7, 1)] * 3 + [1]) @ affine
+        unit, extent = (
+            _MILLIMETRES.get(units & 7, 1),
+            np.linalg.norm(affine[:3, :3] @ data.shape[:3]),
+        )
+        if unit != 1 and not _HEAD_SIZES[0] < unit * extent < _HEAD_SIZES[1]:
+            unit, doubt = 1, "states a unit of length that no head fits, so it is read in mm"
+        affine = np.diag([unit] * 3 + [1]) @ affine
         if len(data.shape) > 3:
             t_r = float(header["pixdim"][4]) * _SECONDS.get(units & 56, 0)
     elif isinstance(header, AnalyzeHeader):

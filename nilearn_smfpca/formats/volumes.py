@@ -17,9 +17,9 @@ from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
 from nilearn_smfpca.formats.contents import Volume, opened
 
 _SCALING_ERROR, _COARSEST_STEP = 0.05, 0.9
-_MOST_SHIFT = 0.01  # of the largest value: 8-bit integers shift 0 by up to 0.004
+_MOST_SHIFT = 0.05  # of a typical value: 8-bit integers shift 0 by up to 1/510 of the range
 _TINY, _RIPPLE = 1e-3, 0.2  # of a typical value: a spline's ripple far from the brain, and near it
-_RIPPLED = 0.02  # of the voxels are tiny, and not 0, after a spline
+_RIPPLED = 0.01  # of the voxels are tiny, with each sign, after a spline
 _NEIGHBOURS = ndimage.generate_binary_structure(3, 1) ^ np.pad([[[True]]], 1)
 
 
@@ -63,19 +63,21 @@ def labels_in(volume: Volume) -> AnyArray:
     return as_whole(next(maps_in(volume)), step if step < _COARSEST_STEP else 0)
 
 
-def background_in(voxels: AnyArray, volume: Volume) -> BoolArray:
-    """Mark a map's zeros, also if scaled integers shifted them or a spline rippled them."""
+def background_in(voxels: AnyArray, volume: Volume, typical: float) -> BoolArray:
+    """Mark a map's zeros, also if scaled integers shifted them or a spline rippled them.
+
+    ``typical`` is the size of its values in the brain.
+    """
     grid = np.nan_to_num(voxels, posinf=0, neginf=0).reshape(volume.shape, order="F")
     sizes = np.abs(grid, dtype=np.float32)
-    typical = np.square(sizes, dtype=float).sum() / (sizes.sum(dtype=float) or 1)
     levels, counts = np.unique(grid[:: len(grid) - 1], return_counts=True)  # on two of its faces
     level = levels[counts.argmax()]
-    is_shifted = 2 * counts.max() > counts.sum() and 0 < abs(level) < _MOST_SHIFT * sizes.max()
+    is_shifted = 2 * counts.max() > counts.sum() and 0 < abs(level) < _MOST_SHIFT * typical
     is_zero = voxels.reshape(volume.shape, order="F") == (level if is_shifted else 0)
     if volume.data.dtype.itemsize == 1:  # among so few levels, a lone 0 is a rounded value
         is_zero &= ndimage.binary_dilation(is_zero, _NEIGHBOURS)
     is_tiny = (sizes < _TINY * typical) & (sizes > 0) & ~is_zero
-    if is_tiny.mean() > _RIPPLED:
+    if min(np.mean(is_tiny & (grid > 0)), np.mean(is_tiny & (grid < 0))) > _RIPPLED:
         calm = ndimage.binary_erosion(is_tiny | is_zero, border_value=1)
         is_zero |= ndimage.binary_dilation(calm, iterations=5, mask=sizes < _RIPPLE * typical)
     return np.asarray(is_zero.ravel(order="F"))

@@ -17,17 +17,19 @@ from nilearn_smfpca.formats.tables import read_lines, read_table
 from nilearn_smfpca.formats.volumes import labels_in
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.images import is_one_hemisphere, on_geometry, parts_on, read_maps
+from nilearn_smfpca.inputs.volumes import is_atlas
 
 LabelsLike: TypeAlias = Sequence[str] | Mapping[int, str] | pd.DataFrame | PathLike
 _Names: TypeAlias = dict[str, dict[int, str]]  # by side, then by value
 
 _VALUE_COLUMNS = ("index", "id", "value", "key", "number", "no.", "#no.", "label")
 _NAME_COLUMNS = ("name", "label", "region", "label name", "label_name", "structname", "roi")
+_FEW_LABELS = 20
 _STRAY = 0.3  # of its own side's vertices: so many of a region may lie across the midline
 _NAME_LINE = re.compile(
     r"(\d+)\s+(\S+)(?:\s+\d+){3,4}\s*(?:#.*)?"  # FreeSurfer's colour table
     r"|(\d+) *[\t|] *([^\t|]*[^\t| ]).*"  # MRIcron's: value, name and more, split by tabs or bars
-    r"|(\d+)\s+(\S+)(?:\s+\d+)?\s*"  # or by spaces
+    r"|(\d+)\s+(\S+)(?:\s+\d+)?\s*|(\d+) +([^\t,;]+?)(?: +\d{4,})?\s*"  # or by spaces
 )
 _NO_REGION = re.compile(
     r"^[\W_]*$|^([lr]h?[_.])?\?+$|unknown|unlabel|unassigned|unclassified|background|medial.?wall"
@@ -46,6 +48,15 @@ def read_atlas(atlas: Any, labels: LabelsLike | None) -> Maps:
         atlas = atlas["maps"]
     maps = read_maps(atlas, "The atlas")
     check_one_map(maps)
+    if (
+        maps.volume
+        and len(np.unique(labels_in(maps.volume))) > _FEW_LABELS
+        and not is_atlas(maps.volume)
+    ):
+        warn(
+            f"{maps.name} is used as an atlas, but its values do not form patches. If they are "
+            "probabilities, threshold them to a mask."
+        )
     if labels is None:
         return maps
     labels = _read_names(labels) if isinstance(labels, str | os.PathLike) else labels
@@ -133,7 +144,7 @@ def _named(atlas: Maps, labels: Any) -> Maps:
         if atlas.volume is not None:
             arrays.append(labels_in(atlas.volume))
         highest = max(np.nanmax(np.asarray(each), initial=0) for each in arrays)
-        if round(highest) >= len(labels):
+        if round(float(highest)) >= len(labels):
             raise ValueError(
                 f"labels lists {len(labels)} names, for the values 0 to {len(labels) - 1}, but the "
                 f"atlas has values up to {highest:g}. If the list starts at region 1, put "

@@ -16,7 +16,7 @@ from nilearn.datasets import fetch_surf_fsaverage
 from nilearn.surface import FileMesh, InMemoryMesh, PolyMesh, SurfaceImage, SurfaceMesh
 from numpy.typing import ArrayLike
 
-from nilearn_smfpca._checks import about
+from nilearn_smfpca._checks import about, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray, PathLike
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.formats import hemispheres
@@ -173,10 +173,14 @@ def as_geometry(mesh: MeshLike) -> Geometry:
             name_of(source), side_of_source(source, True) if found == UNSIDED else found, side
         )
         origins.add(origin)
-    first, *others = origins
-    shared = (each if all(o[n] == each for o in others) else None for n, each in enumerate(first))
+    if len({each.to_scanner for each in origins}) > 1:
+        warn("The two surfaces state different c_ras, so neither is used to sample volumes.")
+    shared: list[Any] = [
+        own[0] if len(set(own)) == 1 else None for own in zip(*origins, strict=True)
+    ]
     distortion = max(each.distortion or "" for each in origins) or None
-    return Geometry(parts, origin=Origin._make(shared)._replace(distortion=distortion))
+    unit, structure, template, _, to_scanner = shared
+    return Geometry(parts, origin=Origin(unit, structure, template, distortion, to_scanner))
 
 
 def sided_items(pair: Mapping[str, Any], what: str) -> list[tuple[str, Any]]:

@@ -37,12 +37,22 @@ PROJECTED = (
     "The volumes were projected onto the mesh by linear interpolation at ten depths, which is "
     "coarser than surface registration."
 )
+_ROUNDED = (
+    "A volume is stored as scaled integers, so the few values that were rounded to its background "
+    "count as background too. Floats would keep them."
+)
+_BLENDED = (
+    "A volume was resampled with splines, which blend the voxels at the brain's edge with the "
+    "background. If the subjects' masks differ, that can become a component. Give the volumes "
+    "before resampling, since any grid can be projected."
+)
 _NATIVE = {"t1w", "t2w", "anat", "fsnative", "native", "individual", "orig", "acpc", "scanner"}
 _NATIVE |= {"func", "bold", "boldref", "sbref", "run", "session"}
 _MOST_OUTSIDE = 0.2  # of the vertices
 _LEAST_ZEROS, _LEAST_COVERAGE = 0.2, 0.4  # of the voxels, and of the cortex
+_UNSURE = (0.24, 0.43)  # coverages that both small grey-matter masks and mild thresholds have
 _ADULT_MNI = re.compile(
-    r"(mni|icbm)([_-]?(152|305|452|colin|2009|n27|caez|anat).*)?|ixi549space|std|standard|fslr|fsaverage.*"
+    r"(mni|icbm)([_-]?(152|305|452|colin|2009|n27|caez|anat|nonlinear).*)?|ixi549space|std|standard|fslr|fsaverage.*"
 )
 _DISTORTED = {"infl": "inflated", "sphere": "spherical", "flat": "flat"}  # by nilearn's names
 _THINNEST, _SMOOTHING_STEPS, _WALL_SHARE = 0.5, 40, 0.17  # in mm; to about 20 mm; of the vertices
@@ -159,11 +169,6 @@ def projected(
             found = _interpolated(volume, sampler, validity)
             if validity.background is None and not zero_is_background(found[1]):
                 found = _interpolated(volume, sampler, replace(validity, background=False))
-            elif getattr(volume.data, "inter", 0) and any(share >= 0 for share in found[1]):
-                warn(
-                    "A volume is stored as scaled integers, so the few values that were rounded to "
-                    "its background count as background too. Floats would keep them."
-                )
             is_outside = np.isnan(found[0])
             if validity.brain is not None:  # what the user has masked out is not lacking
                 is_outside = is_outside[sampler.weights @ validity.on(sampler) > 0]
@@ -181,8 +186,17 @@ def zero_is_background(coverage: Sequence[float]) -> bool:
     A map's coverage is the share of the cortex that is not 0. It is -1 if too few voxels are 0 to
     surround a brain, and NaN if none is.
     """
-    votes = [share for share in coverage if share >= 0]
-    return bool(np.median(votes) > _LEAST_COVERAGE) if votes else -1 not in coverage
+    if not (votes := [share for share in coverage if share >= 0]):
+        return -1 not in coverage
+    is_background = bool((usual := np.median(votes)) > _LEAST_COVERAGE)
+    if _UNSURE[0] < usual < _UNSURE[1]:
+        warn(
+            f"The volumes are 0 on {1 - usual:.0%} of the cortex, which may be the background of a "
+            f"grey-matter mask, or the result of a threshold. 0 is taken as "
+            f"{'background' if is_background else 'a value'}. In a fit, missing_values=0 makes it "
+            "background, and a volume as the mask makes it a value."
+        )
+    return is_background
 
 
 def is_atlas(volume: Volume) -> bool:
@@ -203,15 +217,26 @@ def _interpolated(
 ) -> tuple[AnyArray, tuple[float, ...]]:
     """Return the values at the vertices, and each map's coverage."""
     values, coverage = np.empty((volume.n_maps, sampler.weights.shape[0])), []
+    doubts = set()
     in_brain, weights = validity.on(sampler), sampler.weights.sum(axis=0)
     for row, voxels in zip(values, maps_in(volume), strict=True):
         own, share = voxels[sampler.voxels], np.nan
         valid = in_brain & np.isfinite(own) & (own != validity.missing_code)
-        if validity.background is not False and (is_zero := background_in(voxels, volume)).any():
+        typical = np.quantile(np.abs(own[valid], dtype=float), 0.9) if valid.any() else 0.0
+        if (
+            validity.background is not False
+            and (is_zero := background_in(voxels, volume, typical)).any()
+        ):
             valid &= ~is_zero[sampler.voxels]
             share = weights @ valid / (weights.sum() or 1) if is_zero.mean() > _LEAST_ZEROS else -1
+            if (validity.background or share > _LEAST_COVERAGE) and (
+                zeros := voxels[is_zero]
+            ).any():
+                doubts.add(_BLENDED if np.ptp(zeros) else _ROUNDED)
         row[:] = sampler.mean(own, valid)
         coverage.append(share)
+    for doubt in sorted(doubts):
+        warn(doubt)
     return values.T, tuple(coverage)
 
 

@@ -69,7 +69,24 @@ def test_background_survives_scaled_integers(dtype, tmp_path):
 def test_background_survives_a_spline():
     values = ndimage.shift(1.0 * (RADII < 0.95), [0.1, 0.05, 0.1], order=3)
     assert np.mean(values == 0) < 0.2
-    assert np.nanquantile(sampled(volume(values)), 0.01) > 0.8
+    with pytest.warns(InputWarning, match="resampled with splines"):
+        assert np.nanquantile(sampled(volume(values)), 0.01) > 0.8
+
+
+def test_skewed_values_are_no_ripple(rng):
+    for values in (rng.normal(size=FIELD.shape) ** 2, np.where(RADII < 0.1, 1e4, 1.5)):
+        twins = (volume(np.where(RADII < 1, values, outside)) for outside in (0, np.nan))
+        assert_array_equal(*map(sampled, twins))
+
+
+def test_an_unclear_background_is_asked_about():
+    with pytest.warns(InputWarning, match="grey-matter mask, or the result of a threshold"):
+        sampled(volume(FIELD * (PLACES[..., 1] > -5) * (RADII < 1)))
+
+
+def test_percentages_are_no_atlas(model, rng):
+    with pytest.warns(InputWarning, match="do not form patches"):
+        region_table(model, volume(rng.integers(0, 101, FIELD.shape)))
 
 
 def test_a_fit_of_volumes_leaves_out_the_wall():
@@ -129,6 +146,9 @@ def test_a_header_in_metres():
     image = nib.Nifti1Image(FIELD, np.diag([1e-3, 1e-3, 1e-3, 1]) @ AFFINE)
     image.header.set_xyzt_units("meter")
     assert_allclose(sampled(image), EXPECTED, atol=1e-3)
+    (image := volume(FIELD)).header.set_xyzt_units("meter")
+    with pytest.warns(InputWarning, match="no head fits"):
+        assert_allclose(sampled(image), EXPECTED, atol=1e-3)
 
 
 def test_a_surface_is_sampled_with_its_c_ras(tmp_path):
