@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from nilearn_smfpca.exceptions import InputWarning
 
 _PASSED_OVER = ("nilearn_smfpca.", "contextlib")
@@ -108,3 +110,8 @@ def optional(consequence: str, category: type[Warning] = InputWarning) -> Iterat
         yield
     except (ValueError, OSError) as error:
         warn(f"{consequence}: {error}", category)
+
+
+def rounded(number: float) -> str:
+    """Write three digits, without an exponent."""
+    return np.format_float_positional(number, 3, fractional=False, trim="-")

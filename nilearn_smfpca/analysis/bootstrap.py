@@ -15,6 +15,7 @@ from nilearn_smfpca.analysis.refit import Refit, refit
 from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fem.rows import safe_divide
+from nilearn_smfpca.fem.smoother import alpha_for_width
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.inputs import CohortLike
 from nilearn_smfpca.inputs.subjects import NO_GROUP
@@ -24,6 +25,7 @@ from nilearn_smfpca.runtime.progress import progress_bar
 _MOST_RESAMPLES = 100_000
 _LEAST_KEPT, _KEPT_VALUES = 100, 2**27  # resamples held for the band: 0.5 GB
 STABLE = 0.9
+_WIDEST = 0.3  # of the square root of the area
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +66,9 @@ def bootstrap_components(
 ) -> BootstrapResult:
     """Resample the subjects, refit at the fitted smoothing, and measure what changes.
 
-    Each resample's components are matched to the model's in order and sign. The results
+    Each resample's components are matched to the model's in order and sign. Refits
+    repeat the adjustment, small levels such as matched pairs are drawn whole, and a kernel is at
+    most 0.3 times the square root of the area wide. The results
     describe sampling error; they leave out the bias of smoothing and the choice of its width. A
     warning names components that are too unstable to be read alone. A model's ``shrinkage`` is no
     evidence, so the refits do without it, and how far it moved a component counts as error.
@@ -130,6 +134,10 @@ def bootstrap_components(
         cohort.refuse(groups < 0, NO_GROUP)
     dataset = fit.dataset(cohort.only(included))
     labels = np.arange(dataset.n_samples) if groups is None else groups.to_numpy()[included]
+    design = None
+    if fit.adjustment is not None:
+        table = fit.adjustment.table(cohort.covariates)[included]
+        design, labels = fit.adjustment.coding.design(table), fit.adjustment.units(table, labels)
     counts, original = _draw(labels, n_resamples, fit.count, random_state), fit.components.functions
     n_kept = min(n_resamples, max(_LEAST_KEPT, _KEPT_VALUES // original.size))
     changes = np.empty((n_kept, *original.shape), np.float32)
@@ -144,9 +152,14 @@ def bootstrap_components(
         bar.update(len(rows))
         return moments, rows
 
-    fit = replace(fit, params=fit.params.changed(n_jobs=n_jobs or model.n_jobs))
+    # Noise that is smoothed flat comes out the same in every resample, as there is one flat map.
+    cap = alpha_for_width(
+        np.array(_WIDEST * np.sqrt(dataset.surface.area)), dataset.regression().density
+    )
+    capped = replace(fit.components, alphas=np.minimum(fit.components.alphas, cap or np.inf))
+    fit = replace(fit, components=capped, params=fit.params.changed(n_jobs=n_jobs or model.n_jobs))
     with progress_bar("[bootstrap] resample", n_resamples, verbose) as bar:
-        moments, rows = zip(*refit(fit, dataset, counts, summarise), strict=True)
+        moments, rows = zip(*refit(fit, dataset, design, counts, summarise), strict=True)
     total, squares = np.sum(moments, axis=0)
     if not fit.is_shrunk:  # otherwise the prior's pull counts as error, since the refits lack it
         squares -= total**2 / n_resamples

@@ -34,12 +34,14 @@ class Refit(NamedTuple):
 def refit(
     fit: Fit,
     dataset: Dataset,
+    design: FloatArray | None,
     counts: IntArray,
     summarise: Callable[[slice, list[Refit]], T],
     families: IntArray | None = None,
 ) -> list[T]:
     """Refit for each row of ``counts``, which says how often each subject is taken.
 
+    Each regresses the covariates' ``design`` out again, among its own subjects.
     The refits come in batches, of which only what ``summarise`` returns is kept. They have the
     model's smoothing or, given the subjects' ``families``, choose their own by cross-validation.
     """
@@ -65,10 +67,10 @@ def refit(
             inner = np.unique(np.asarray(families)[own > 0], return_inverse=True)[1] % _INNER_FOLDS
             test = np.unique(inner)[:, None] == inner
             search = replace(settings, alphas=None, folds=Folds(~test, test), penalty_weights={})
-            yield refit_alone(dataset, search, own)
+            yield refit_alone(dataset, search, own, design)
 
     with resources(dataset, settings.n_alphas, params.n_jobs, params.max_memory):
-        solve = refitter(dataset, settings) if families is None else searching
+        solve = refitter(dataset, settings, design) if families is None else searching
         batches = slices(len(counts), min(_MOST_AT_ONCE, (len(counts) + 1) // 2))
         return parallel_map(
             lambda batch: summarise(batch, [aligned(*each) for each in solve(counts[batch])]),

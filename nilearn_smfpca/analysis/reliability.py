@@ -95,9 +95,11 @@ def score_reliability(
     if np.all(subjects < 0):
         return _intraclass(scores, fixed, families, np.ones(1))
     if fit.adjustment is not None:
-        design = fit.adjustment.coding.design(fit.adjustment.table(cohorts[0].covariates))
-        fixed = np.c_[fixed, design[rows[0]][usable]]
+        covariates = fit.adjustment.table(cohorts[0].covariates).iloc[rows[0][usable]]
+        fixed = np.c_[fixed, fit.adjustment.coding.design(covariates)]
+        families = fit.adjustment.units(covariates, families)
     both = [each.take(np.flatnonzero(usable)) for each in both]
+    families = both[0].ranked(families)
     if whole is None:
         training = _as_fitted(fit, both, scores)
     else:
@@ -108,7 +110,7 @@ def score_reliability(
         training = fit.dataset(fitted_on, is_lenient).take(own)
 
     def estimate(choose_again: bool) -> pd.DataFrame:
-        unseen = _cross_fitted(fit, both, training, families, choose_again)
+        unseen = _cross_fitted(fit, both, training, fixed[:, 1:], families, choose_again)
         # Subjects that are scored by each other's noise make the estimate vary more: about three
         # times as much where none of a component's variance holds up in unseen subjects.
         holds_up = safe_divide(unseen.mean(axis=0).var(axis=0), scores.mean(axis=0).var(axis=0))
@@ -176,7 +178,12 @@ def _intraclass(
 
 
 def _cross_fitted(
-    fit: Fit, both: list[Dataset], training: Dataset, families: IntArray, choose_again: bool
+    fit: Fit,
+    both: list[Dataset],
+    training: Dataset,
+    design: FloatArray,
+    families: IntArray,
+    choose_again: bool,
 ) -> FloatArray:
     """Score each fold of families by the others' components, which may choose their widths."""
     folds = families % (_MOST_SEARCHES if choose_again else _MOST_FOLDS)
@@ -194,7 +201,8 @@ def _cross_fitted(
             "each. Give both measurements of more subjects, or fit fewer components."
         )
     labels = np.tile(families, n_rows // len(folds)) if choose_again else None
-    refits = itertools.chain(*refit(fit, training, counts, lambda _, batch: batch, labels))
+    tiled = np.tile(design, (n_rows // len(folds), 1)) if design.size else None
+    refits = itertools.chain(*refit(fit, training, tiled, counts, lambda _, batch: batch, labels))
     scores = np.empty((2, len(folds), fit.count))
     for rows, found in zip(held_out, refits, strict=True):
         offsets = np.vstack([fit.components.offsets[0], found.functions])

@@ -136,6 +136,17 @@ class Dataset:
         blocks = (self.centred(np.zeros(len(self.used)), rows) for rows in row_blocks(self.values))
         return np.concatenate([observed.sum(axis=1) for _, observed in blocks])
 
+    def ranked(self, groups: AnyArray | None = None) -> IntArray:
+        """Rank the samples' groups by their sums of squares, so that no order or name counts."""
+        blocks = (
+            self.centred(np.zeros(len(self.used)), rows)[0] for rows in row_blocks(self.values)
+        )
+        squares = np.concatenate([(block * block).sum(axis=1) for block in blocks])
+        numbers = (
+            np.arange(len(squares)) if groups is None else np.unique(groups, return_inverse=True)[1]
+        )
+        return np.argsort(np.argsort(np.bincount(numbers, squares), kind="stable"))[numbers]
+
     def with_values(self, values: Values) -> Dataset:
         """Put other values at the same points."""
         return Dataset(values, self.basis, self.mesh)

@@ -165,7 +165,9 @@ def learn_scales(
     precisions = safe_divide(np.ones(1), dataset.basis @ variances)
 
     # Sums with random signs, which cancel within each level, show what sampling alone does.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_N_CONTRASTS, len(levels)))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_N_CONTRASTS, len(levels)))[
+        :, dataset.ranked()
+    ]
     signs -= np.array([np.bincount(levels, row) / n for row in signs])[:, levels]
     squares, counts = _sums_by_point(dataset, signs, precisions)
     excess = squares - counts

@@ -15,6 +15,7 @@ from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.decompose import Settings, decompose
 from nilearn_smfpca.core.gram import smoothed_gram
+from nilearn_smfpca.core.harmonization import without_effects
 from nilearn_smfpca.core.mean import centre
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.rows import row_dots, safe_divide
@@ -22,24 +23,33 @@ from nilearn_smfpca.fem.smoother import Smoother, product_shares
 
 _MAX_GRAM_SAMPLES = 5000  # 200 MB per matrix
 _MOST_STEPS, _MOST_RESTARTS, _STEPS_BETWEEN_CHECKS = 64, 50, 4
-_TOLERANCE = 1e-10
+_TOLERANCE, _NO_RANK = 1e-10, 1e-10
 
 
 # One resample's functions, of any sign, the variances that they explain, and their ratios.
 Solution: TypeAlias = tuple[FloatArray, FloatArray, FloatArray]
 
 
-def refitter(dataset: Dataset, settings: Settings) -> Callable[[IntArray], list[Solution]]:
+def refitter(
+    dataset: Dataset, settings: Settings, design: FloatArray | None = None
+) -> Callable[[IntArray], list[Solution]]:
     """Return a function from (n_resamples, n_samples) counts of draws to their fits."""
     if dataset.is_complete and dataset.n_samples <= _MAX_GRAM_SAMPLES:
-        return _SharedSolves(dataset, settings)
-    return lambda counts: [refit_alone(dataset, settings, each) for each in counts]
+        return _SharedSolves(dataset, settings, design)
+    return lambda counts: [refit_alone(dataset, settings, each, design) for each in counts]
 
 
-def refit_alone(dataset: Dataset, settings: Settings, counts: IntArray) -> Solution:
+def refit_alone(
+    dataset: Dataset, settings: Settings, counts: IntArray, design: FloatArray | None = None
+) -> Solution:
     """Fit one resample from the start, as a model would."""
     rows = np.repeat(np.arange(len(counts)), counts)
-    found = decompose(dataset.take(rows), settings, is_cached=dataset.is_complete)
+    drawn = dataset.take(rows)
+    if design is not None and drawn.share_points:
+        own = design[rows] - design[rows].mean(axis=0)
+        effects = np.linalg.pinv(own, _NO_RANK) @ drawn.centred(drawn.columns.mean)[0]
+        drawn = without_effects(drawn, own, effects)
+    found = decompose(drawn, settings, is_cached=dataset.is_complete)
     return found.functions, found.variances, found.ratios
 
 
@@ -81,14 +91,16 @@ class _SharedSolves:
     """Every resample's eigenproblem is a reweighting of X S X', which is computed once.
 
     A resample is ``W (X - U B')``. W holds the square roots of its counts, and ``U B'`` its
-    own mean and the components removed so far. Each component then takes one solve, and a second
-    if a later one has much the same smoothing.
+    own mean, its covariates and the components removed so far. Each component then takes one
+    solve, and a second if a later one has much the same smoothing.
     """
 
-    def __init__(self, dataset: Dataset, settings: Settings) -> None:
+    def __init__(self, dataset: Dataset, settings: Settings, design: FloatArray | None) -> None:
         assert settings.alphas is not None
         self._surface, self._settings = dataset.surface, settings
-        regression = dataset.regression()
+        regression, ones = dataset.regression(), np.ones((dataset.n_samples, 1))
+        self._design = ones if design is None else np.c_[ones, design]
+        self._design = safe_divide(self._design, np.linalg.norm(self._design, axis=0))
         self._data = centre(dataset, regression, settings.mean_alpha)[1]
         self._norms = measure(self._data, regression, dataset.on_vertices).norms
         self._quadrature = quadrature(regression, dataset.on_vertices)
@@ -108,6 +120,8 @@ class _SharedSolves:
     def __call__(self, counts: IntArray) -> list[Solution]:
         data, sizes, roots = self._data, counts.sum(axis=1), np.sqrt(counts)
         shape = len(counts), len(self._operators)
+        axes, lengths, _ = np.linalg.svd(roots[:, :, None] * self._design, full_matrices=False)
+        fixed = (axes * (lengths > _NO_RANK)[:, None]).transpose(0, 2, 1)
         scores, norms = np.empty((*shape, data.n_samples)), np.empty(shape)  # W U
         removed = np.empty((*shape, data.basis.shape[0]))  # B, without the mean
         functions = np.empty((*shape, data.basis.shape[1]))
@@ -117,9 +131,9 @@ class _SharedSolves:
         }
         for k, operator in enumerate(self._operators):
             own = products[operator]
-            product = partial(_product, operator.gram, roots, scores[:, :k], own)
+            product = partial(_product, operator.gram, roots, fixed, scores[:, :k], own)
             scores[:, k] = top_eigenvectors(product, np.cos(np.arange(data.n_samples)) * roots)
-            # The top vector is orthogonal to the roots, so the mean drops out.
+            # The top vector is orthogonal to the design, so the mean and the covariates drop out.
             mixture, overlap = scores[:, k] * roots, _dots(scores[:, :k], scores[:, k])
             sums = data.combine(mixture) - _combined(overlap, removed[:, :k])
             function = operator.smoother.solve(data.load(sums))
@@ -134,8 +148,10 @@ class _SharedSolves:
                     theirs = self._smoothed(later, theirs, operator, ours, removed[:, : k + 1])
                 products[later].add(*theirs)
 
-        means, (squared, pairs) = data.combine(counts / sizes[:, None]), self._quadrature
-        totals = counts @ self._norms - sizes * row_dots(means, means * squared + means @ pairs)
+        totals, (squared, pairs) = counts @ self._norms, self._quadrature
+        for axis in fixed.transpose(1, 0, 2):
+            effects = data.combine(axis * roots)
+            totals -= row_dots(effects, effects * squared + effects @ pairs)
         squares = [adjusted_squares(each.T) for each in scores * norms[:, :, None]]
         return [
             (found, square / (size - 1), variance_ratios(square, total))
@@ -171,14 +187,18 @@ def _combined(weights: FloatArray, stacks: FloatArray) -> FloatArray:
 
 
 def _product(
-    gram: FloatArray, roots: FloatArray, scores: FloatArray, known: _Products, vectors: FloatArray
+    gram: FloatArray,
+    roots: FloatArray,
+    fixed: FloatArray,
+    scores: FloatArray,
+    known: _Products,
+    vectors: FloatArray,
 ) -> FloatArray:
     """Multiply a vector for each resample by that resample's centred and deflated X S X'."""
-    constants = roots / np.linalg.norm(roots, axis=1, keepdims=True)
-    vectors = vectors - constants * row_dots(constants, vectors)[:, None]
+    vectors = vectors - _combined(_dots(fixed, vectors), fixed)
     with_data, with_removed, _ = known.of_load(gram, roots * vectors, _dots(scores, vectors))
     result = roots * with_data - _combined(with_removed, scores)
-    return result - constants * row_dots(constants, result)[:, None]
+    return result - _combined(_dots(fixed, result), fixed)
 
 
 def top_eigenvectors(product: Callable[[FloatArray], FloatArray], start: FloatArray) -> FloatArray:

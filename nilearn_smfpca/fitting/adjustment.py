@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from nilearn_smfpca._checks import warn
-from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca.core.dataset import Columns, Dataset, Values
 from nilearn_smfpca.core.harmonization import (
     divided,
@@ -26,6 +28,7 @@ from nilearn_smfpca.inputs.covariates import Coding, as_names, is_numeric, terms
 
 # A level is named if its SD or its values differ by such a factor, and by so many standard errors.
 _FAR_SPREAD, _FAR_SIZE, _BEYOND_CHANCE = 1.35, 5.0, 3.5
+_SMALL_LEVEL, _LEAST_UNITS = 6, 10  # both count families or people
 _LEAST_COMPARED, _MOST_AVERAGED = 3, 20  # subjects of a level
 
 
@@ -92,15 +95,32 @@ class Adjustment:
         """Remove the effects, and divide what then departs from the mean by its level's scale."""
         effects, table = self.effects_at(dataset), self.table(covariates)
         dataset = without_effects(dataset, self.coding.design(table), effects[1:])
-        return divided(dataset, *self._scales(table), effects[0]) if self.scaled else dataset
+        return divided(dataset, *self.scales_of(table), effects[0]) if self.scaled else dataset
 
     def inverse_transform(self, maps: FloatArray, covariates: pd.DataFrame | None) -> FloatArray:
         """Undo that, for maps on the fitted surface."""
         table = self.table(covariates)
         if self.scaled:
-            levels, scales = self._scales(table)
+            levels, scales = self.scales_of(table)
             maps = self.effects[0] + (maps - self.effects[0]) * scales[levels]
         return maps + self.coding.design(table) @ self.effects[1:]
+
+    def units(self, table: pd.DataFrame, families: AnyArray) -> AnyArray:
+        """Join families that share a small level, such as a matched pair, if enough units remain.
+
+        What is left of one member is the mirror image of the others, so no split may part them.
+        """
+        units = np.unique(families, return_inverse=True)[1]
+        for name in (name for name, labels in self.coding.levels.items() if labels):
+            levels = self.coding.codes(table, name) + 1
+            sizes = np.bincount(np.unique(np.c_[levels, families], axis=0)[:, 0].astype(int))
+            small = np.flatnonzero(sizes[levels] <= _SMALL_LEVEL)
+            members = sparse.csr_array(
+                (np.ones(len(small)), (units[small], levels[small])), (units.max() + 1, len(sizes))
+            )
+            count, joined = csgraph.connected_components(sparse.csr_matrix(members @ members.T))
+            units = joined[units] if count >= _LEAST_UNITS else units
+        return units
 
     def as_labels(self, name: str) -> Adjustment:
         """Rewrite the slope of a number that had two values as the difference of two levels."""
@@ -120,7 +140,7 @@ class Adjustment:
         at_points = None if self.point_effects is None else self.point_effects * steps
         return replace(self, coding=coding, effects=self.effects * steps, point_effects=at_points)
 
-    def _scales(self, table: pd.DataFrame) -> tuple[IntArray, FloatArray]:
+    def scales_of(self, table: pd.DataFrame) -> tuple[IntArray, FloatArray]:
         """Return each subject's level, and the levels' scales. The last is 1, for level -1."""
         scales = np.vstack([np.asarray(self.scales), np.ones_like(self.effects[0])])
         return self.coding.codes(table, str(self.scaled)), scales

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 from nilearn.surface import SurfaceImage
 
@@ -16,6 +17,8 @@ from nilearn_smfpca.fitting.preprocessing import Preprocessor, spread
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.runtime.threads import count_threads, threads
+
+_FLAT = 0.5  # of a component's size is left once each hemisphere's mean is removed
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,7 @@ class Fit:
     absent: list[str] = field(default_factory=list)  # whom load_cohort left out
     seed_settings: dict[str, str] | None = None  # of the maps, if ``smfpca maps`` made them
     adapted: list[str] = field(default_factory=list)  # the levels that were learnt later
+    completed: FloatArray | None = None  # the included subjects' scores with their holes filled
 
     @property
     def geometry(self) -> Geometry:
@@ -64,6 +68,21 @@ class Fit:
     def scores(self) -> FloatArray:
         """The scores of the training subjects, excluded ones too."""
         return self.components.scores
+
+    @property
+    def tested_scores(self) -> FloatArray:
+        """The scores that do not depend on which regions a map lacks."""
+        scores = self.scores.copy()
+        scores[self.included] = scores[self.included] if self.completed is None else self.completed
+        return scores
+
+    @property
+    def is_flat(self) -> BoolArray:
+        """Mark the components that a kernel wider than the surface has left nearly constant."""
+        mesh, functions = self.preprocessor.mesh, self.components.functions
+        means = pd.DataFrame(functions.T).groupby(mesh.pieces).transform("mean").to_numpy().T
+        is_even = (functions - means).std(axis=1) < _FLAT * np.sqrt(np.mean(functions**2, axis=1))
+        return np.asarray(is_even & (self.components.fwhm > np.sqrt(mesh.areas.sum())))
 
     @property
     def count(self) -> int:

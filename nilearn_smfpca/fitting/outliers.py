@@ -8,11 +8,13 @@ from scipy.spatial import KDTree
 from nilearn_smfpca._checks import in_python, listed, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.exceptions import OutlierWarning
+from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.covariates import is_numeric
 from nilearn_smfpca.inputs.points import as_points
+from nilearn_smfpca.inputs.subjects import people_among
 from nilearn_smfpca.screening.profiles import Places
-from nilearn_smfpca.screening.rules import copies, flag, screen, screen_points
+from nilearn_smfpca.screening.rules import copies, dominant, flag, screen, screen_points
 
 
 def find_outliers(cohort: Cohort, inside: BoolArray, adjust: pd.DataFrame) -> pd.DataFrame:
@@ -20,7 +22,12 @@ def find_outliers(cohort: Cohort, inside: BoolArray, adjust: pd.DataFrame) -> pd
     if isinstance(cohort.values, sparse.csr_array):
         flags, sketches = screen_points(cohort.values)
     else:
-        flags, sketches = screen(cohort.values, _places(cohort, inside), _strata(cohort, adjust))
+        flags, sketches = screen(
+            cohort.values,
+            _places(cohort, inside),
+            _strata(cohort, adjust),
+            people_among(cohort.subjects.person),
+        )
     people = cohort.subjects.person.to_numpy()
     for copy, original in copies(sketches).items():
         is_visit = people[copy] is not None and people[copy] == people[original]
@@ -35,6 +42,16 @@ def shares_of(scores: FloatArray, included: BoolArray) -> FloatArray:
     """Return the share of each component's squared scores that a subject holds, or would hold."""
     totals = np.sum(scores[included] ** 2, axis=0) + scores**2 * ~included[:, None]
     return scores**2 / np.where(totals > 0, totals, np.inf)
+
+
+def carried_alone(fit: Fit) -> BoolArray:
+    """Mark, for each included map and component, whether its person's visits carry that alone."""
+    people = people_among(fit.subjects.person[fit.included])
+    scores = fit.scores if len(fit.scores) == len(people) else fit.scores[fit.included]
+    shares = pd.DataFrame(shares_of(scores, np.ones(len(people), bool))).groupby(people)
+    # A sound visit is not flagged for a broken one.
+    is_part = shares.obj.to_numpy() >= shares.transform("mean").to_numpy() / 2
+    return np.asarray(dominant(shares.sum().to_numpy())[people] & is_part)
 
 
 def warn_of_outliers(cohort: Cohort, subjects: pd.DataFrame) -> None:

@@ -101,6 +101,9 @@ def settings_of(
         families = np.unique(labels, return_inverse=True)[1]
     else:
         count = int(params.n_components) if params.n_components >= 1 else float(params.n_components)
+    if needs_folds and alphas is not None and isinstance(params.cv or 5, int | np.integer):
+        ranks = dataset.ranked(None if groups is None else groups[included])
+        groups = ranks[np.cumsum(included) - 1]
     return Settings(
         n_components=count,
         families=families,

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from nilearn_smfpca._checks import collected, component_name, in_python, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray
+from nilearn_smfpca.core.completion import completed_scores
 from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.decompose import Settings, decompose
@@ -23,7 +24,7 @@ from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.fitting.adjustment import covariates_of
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.fitting.masking import array_vertices, check_order, wall_border
-from nilearn_smfpca.fitting.outliers import find_outliers, shares_of, warn_of_outliers
+from nilearn_smfpca.fitting.outliers import carried_alone, find_outliers, warn_of_outliers
 from nilearn_smfpca.fitting.params import Params, check_parameters, settings_of
 from nilearn_smfpca.fitting.preprocessing import Preprocessor
 from nilearn_smfpca.inputs.cohort import Cohort, read_cohort
@@ -33,7 +34,7 @@ from nilearn_smfpca.inputs.masks import mask_on, read_mask, unwrap_masker
 from nilearn_smfpca.inputs.subjects import NO_GROUP, groups_of
 from nilearn_smfpca.inputs.volumes import Validity, brain_in, medial_wall
 from nilearn_smfpca.runtime.threads import count_threads, threads
-from nilearn_smfpca.screening.rules import dominant, flag
+from nilearn_smfpca.screening.rules import flag
 
 _MAX_REFITS = 3
 _COINCIDING_SCORES = 0.95
@@ -109,7 +110,7 @@ def _fit_without_outliers(
         subjects["excluded"] = (subjects.rule != "") & excludes
         with collected() as notes:
             fit = _fit_once(cohort, subjects, params, border, y)
-        is_dominant = dominant(shares_of(fit.scores, fit.included[fit.included]))
+        is_dominant = carried_alone(fit)
         if cohort.kind == "points" or (excludes and not refits_left):
             break  # the scores of subjects with a few points have heavy tails anyway
         for position, index in np.argwhere(is_dominant):
@@ -156,6 +157,11 @@ def _fit_once(
             "Set shrinkage=None."
         )
     families = None if subjects.family.isna().all() else subjects.family.to_numpy()
+    if (adjustment := preprocessor.adjustment) and isinstance(params.cv or 5, int | np.integer):
+        own = np.arange(dataset.n_samples) if families is None else families[included]
+        units = adjustment.units(adjustment.table(cohort.covariates), own)
+        if len(set(units)) < len(set(own)):
+            families = units[np.cumsum(included) - 1]
     settings = settings_of(params, dataset, included, y, families)
     log(f"fitting {dataset.n_samples} samples on {preprocessor.used.sum()} vertices")
     with resources(dataset, settings.n_alphas, params.n_jobs, params.max_memory):
@@ -164,8 +170,9 @@ def _fit_once(
             components = _shrunk(components, dataset, settings, preprocessor)
             log(f"shrinkage: {components.shrinkage}")
         noise = model_residuals(dataset, components)
+        completed = completed_scores(dataset, components, noise, settings)
     _diagnose(components, settings)
-    return Fit(params, preprocessor, components, subjects, noise)
+    return Fit(params, preprocessor, components, subjects, noise, completed=completed)
 
 
 def _shrunk(

@@ -50,6 +50,16 @@ def subjects_of(
     return pd.DataFrame(columns, dtype=object).replace({np.nan: None}).set_axis(index)
 
 
+def with_visit_columns(table: pd.DataFrame, stated: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns of persons and sessions that the IDs imply, so that they can be tested."""
+    if stated.session.isna().all():
+        return table
+    implied = {ID_COLUMN: stated.person.to_numpy(), SESSION_COLUMN: stated.session.to_numpy()}
+    return table.assign(
+        **{n: own for n, own in implied.items() if not find_heading(n, table.columns)}
+    )
+
+
 def match_subjects(
     subjects: pd.DataFrame, rows: pd.DataFrame, what: str, is_list: bool = False
 ) -> IntArray:
@@ -151,6 +161,13 @@ def people_of(X: Any) -> AnyArray | None:
     if ids_of(X) is None or (people := subjects_of(X).person).dropna().is_unique:
         return None
     return np.asarray(people)
+
+
+def people_among(persons: Any, families: Any = 0) -> IntArray:
+    """Give each person a number, within their family. A row that names nobody gets its own."""
+    numbers = pd.factorize(np.asarray(persons))[0]
+    numbers = np.where(numbers < 0, len(numbers) + np.arange(len(numbers)), numbers)
+    return np.asarray(pd.factorize(numbers + 2 * len(numbers) * families)[0])
 
 
 def are_people(groups: pd.Series | None) -> bool:

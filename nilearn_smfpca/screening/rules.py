@@ -5,19 +5,21 @@ rules for known defects hold however many subjects share them. Those for merely 
 spare a subject whose difference others share, since that is what a patient group looks like.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
+from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.screening.profiles import PEAK, MedianMap, Places, Profiles, profile
 
 LEAST_SUBJECTS = 8  # with fewer, nothing is typical
 _FALSE_ALARMS = 0.002  # per rule and cohort
 _LEAST_COLUMNS = 20
 _FAR, _ABSURDLY_FAR = 2.3, 8  # times the typical distance
+_BORNE_OUT, _SHARED = 1.5, 0.3  # times that distance too, and a share of a stratum
 _ABSURD_PEAK, _WIDEST_SPIKE = 30, 10  # times the usual peak, and a count of vertices
 _STEADY_SIZE, _ROUGHNESS_SDS = 0.2, 12  # for the spreads of their logarithms
 _COPY = 1e-4  # of the typical distance between subjects
@@ -40,22 +42,49 @@ REASONS = {
 }
 
 
-def screen(values: AnyArray, places: Places, strata: IntArray) -> tuple[AnyArray, FloatArray]:
-    """Give each subject's (rule, reason) and sketch. It is judged within its stratum, if large."""
+def screen(
+    values: AnyArray, places: Places, strata: IntArray, people: IntArray
+) -> tuple[AnyArray, FloatArray]:
+    """Give each subject's (rule, reason) and sketch.
+
+    A map is compared with the median of its stratum, if that is large. How it departs from that is
+    compared across all strata, since a patient group may be spread thinly over sites.
+    """
     reasons, everyone = np.full((len(values), 2), "", dtype=object), np.arange(len(values))
-    sizes = np.bincount(strata)
-    large = [everyone[strata == each] for each in np.flatnonzero(sizes >= LEAST_SUBJECTS)]
-    sketches = np.full((len(values), 4), np.nan)
-    for rows in large if sum(map(len, large)) == len(values) else [everyone, *large]:
+    sizes = np.bincount(np.unique(np.c_[strata, people], axis=0)[:, 0])
+    large = [
+        everyone[strata == each]
+        for each in np.flatnonzero(sizes >= LEAST_SUBJECTS)
+        if len(sizes) > 1
+    ]
+    sketches, distances = np.full((len(values), 4), np.nan), np.full(len(values), np.nan)
+    centres, centre_of = list[FloatArray](), np.zeros(len(values), dtype=int)
+    for rows in [everyone, *large]:
         typical = MedianMap.of(values, rows, places.inside)
         if len(rows) < LEAST_SUBJECTS or typical.live.sum() < _LEAST_COLUMNS:
             continue
         found = profile(values, rows, typical, places)
         own = _first_reasons(_defects(found, typical, places), len(rows))
-        for index, reason in _unusual(values, rows, found, typical, own[:, 0] == ""):
-            own[index] = reason
-        reasons[rows] = own
-        sketches[rows] = found.sketches
+        distances[rows], sketches[rows], centre_of[rows] = (
+            _ratio(found.distance),
+            found.sketches,
+            len(centres),
+        )
+        # A small stratum shows less than the whole cohort, whose findings it need only bear out.
+        stands = (
+            (own[:, 0] == "")
+            & (distances[rows] > _BORNE_OUT)
+            & (np.mean(reasons[rows, 0] != "") < _SHARED)
+        )
+        reasons[rows] = np.where(stands[:, None], reasons[rows], own)
+        centres.append(np.where(typical.live, typical.centre, np.nan))
+
+    def deviations(rows: IntArray) -> FloatArray:
+        return np.nan_to_num(values[rows] - np.array([centres[i] for i in centre_of[rows]], float))
+
+    is_sound = (reasons[:, 0] == "") & np.isfinite(distances)
+    for index, reason in _unusual(deviations, distances, is_sound, people, values.shape[1]):
+        reasons[index] = reason
     return reasons, sketches
 
 
@@ -145,38 +174,45 @@ def _defects(found: Profiles, typical: MedianMap, places: Places) -> list[_Findi
 
 
 def _unusual(
-    values: AnyArray, rows: IntArray, found: Profiles, typical: MedianMap, is_sound: BoolArray
+    deviations: Callable[[IntArray], FloatArray],
+    ratio: FloatArray,
+    is_sound: BoolArray,
+    people: IntArray,
+    n_columns: int,
 ) -> Iterator[tuple[int, tuple[str, str]]]:
-    """Find those who lie far out in a direction that the others do not share."""
-    ratio = _ratio(found.distance)
-    is_far = _extreme(found.distance) & (ratio > _FAR)
-    candidates = np.flatnonzero(is_sound & is_far)
+    """Find those who lie far out in a direction that other people do not share."""
+    is_far = _extreme(ratio) & (ratio > _FAR)
+    candidates, sound = np.flatnonzero(is_sound & is_far), np.flatnonzero(is_sound)
     candidates = candidates[np.argsort(-ratio[candidates])][:_MOST_CANDIDATES]
-    if not candidates.size or (n_sound := int(is_sound.sum())) < LEAST_SUBJECTS:
+    if not candidates.size or len(sound) < LEAST_SUBJECTS:
         return
-    live = np.flatnonzero(typical.live)
-
-    def deviations(some: IntArray) -> FloatArray:
-        return np.nan_to_num(values[rows[some]][:, live] - typical.centre[live].astype(float))
-
-    directions, sound = deviations(candidates), np.flatnonzero(is_sound)
-    sound = np.union1d(candidates, sound[:: 1 + n_sound // _MOST_COMPARED])
-    directions /= np.sum(directions**2, axis=1, keepdims=True)
-    blocks = np.array_split(sound, 1 + len(sound) * len(live) // 2**18)
-    along = np.vstack([deviations(block) @ directions.T for block in blocks if block.size])
+    n_sound = max(len(set(people[sound])), LEAST_SUBJECTS)
+    sound, directions = (
+        np.union1d(candidates, sound[:: 1 + len(sound) // _MOST_COMPARED]),
+        deviations(candidates),
+    )
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    blocks = map(
+        deviations, np.array_split(sound, min(len(sound), 1 + len(sound) * n_columns // 2**18))
+    )
+    cosines = np.vstack(
+        [
+            safe_divide(block @ directions.T, np.linalg.norm(block, axis=1)[:, None])
+            for block in blocks
+        ]
+    )
     # The direction is the subject's own, so this is Hotelling's test, taken in three dimensions.
     quantile = special.fdtri(3, n_sound - 4, 1 - _FALSE_ALARMS / n_sound)
     limit = 3 * quantile * (n_sound - 2) / (n_sound - 4)
-    lengths = found.distance[sound]
-    for index, positions in zip(candidates.tolist(), along.T, strict=True):
-        cosines = positions * found.distance[index] / np.where(lengths > 0, lengths, np.inf)
-        n_alike = np.sum((positions > 0.4) & (cosines > _SIMILAR) & (sound != index))
-        bulk = positions[~is_far[sound]]  # those who are far must not hide each other
+    for index, own in zip(candidates.tolist(), cosines.T, strict=True):
+        positions, is_other = own * ratio[sound] / ratio[index], people[sound] != people[index]
+        n_alike = len(set(people[sound[(positions > 0.4) & (own > _SIMILAR) & is_other]]))
+        bulk = positions[~is_far[sound] & is_other]  # those who are far must not hide each other
         if bulk.size < 3 or (1 - bulk.mean()) ** 2 < limit * bulk.var(ddof=1):
             continue
         if n_alike + 1 < _LEAST_GROUP:
             yield index, flag("alone", ratio[index])
-        elif ratio[index] > _ABSURDLY_FAR and n_alike < 0.1 * len(sound):
+        elif ratio[index] > _ABSURDLY_FAR and n_alike < 0.1 * len(set(people[sound])):
             yield index, flag("far", ratio[index])
 
 

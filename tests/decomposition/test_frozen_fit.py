@@ -84,7 +84,7 @@ def test_a_generator_of_splits_serves_every_refit(small, monkeypatch):
     def first_is_dominant(shares):
         return (np.arange(len(shares)) == 0)[:, None] & (len(shares) == 30)
 
-    monkeypatch.setattr("nilearn_smfpca.fitting.steps.dominant", first_is_dominant)
+    monkeypatch.setattr("nilearn_smfpca.fitting.outliers.dominant", first_is_dominant)
     found = []
     for cv in (KFold(3), KFold(3).split(small.X)):
         with pytest.warns(OutlierWarning, match="carries a component alone"):
@@ -105,9 +105,9 @@ def test_a_pair_of_mask_files_is_saved_as_its_contents(brain, tmp_path, form):
 def test_five_families_are_held_out_whole(small, rng, monkeypatch):
     seen, real = [], smfpca.analysis.reliability.refit
     monkeypatch.setattr(
-        smfpca.analysis.reliability, "refit", lambda *a: seen.append(a[2]) or real(*a)
+        smfpca.analysis.reliability, "refit", lambda *a: seen.append(a[3]) or real(*a)
     )
     model = SMFPCA(2, mesh=small.mesh, fwhm=5).fit(small.X, groups=np.arange(30) // 6)
     smfpca.score_reliability(model, small.X, small.X + 0.1 * rng.normal(size=small.X.shape))
-    assert_array_equal(seen[0], np.arange(30) // 6 != np.arange(5)[:, None])
+    assert_array_equal(np.unique(seen[0], axis=0), np.arange(30) // 6 != np.arange(5)[:, None])
     assert smfpca.score_reliability(model, small.X[:24], 1.1 * small.X[:24]).n[0] == 24
