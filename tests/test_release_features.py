@@ -18,6 +18,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 STORED = DATA / "release_0.3.0"
 ATTRIBUTES = ["components_", "mean_", "scores_", "fwhm_", "alpha_", "explained_variance_ratio_"]
 
+REDRAWN = ("p_permuted", "p_corrected")  # the draws follow the scores, and not the order of rows
+REFITTED = ("standard_error", "stability", "_interval", "significant", "icc", "reliability ci")
+# These come within the given share of 0.3.0's: refits repeat the adjustment, tests fill the holes,
+# and the noise of a site's scale does not depend on the order of rows.
+CORRECTED = {
+    **dict.fromkeys(["adjust", "scale", "locations"], (REFITTED, 0.4)),
+    "scale with holes": ((*REFITTED, "associations"), 0.4),
+    "missing": (("associations",), 0.01),
+    "points": (("",), 0.03),
+}
+
 
 @cache
 def features():
@@ -119,12 +130,17 @@ def check(name, model):
     with np.load(STORED / "results.npz") as stored:
         expected = {key: stored[key] for key in stored if key.startswith(f"{name}: ")}
     assert len(expected) > 40
+    words, share = CORRECTED.get(name, ((), 0))
     for key, values in expected.items():
         now = found[key.partition(": ")[2]]
         if key.endswith("reason"):  # its wording may change
             assert_array_equal(now == "", values == "")
         elif values.dtype.kind == "U":
             assert_array_equal(now, values, err_msg=key)
+        elif key.endswith(REDRAWN):
+            assert_allclose(now, values, atol=0.2, err_msg=key)
+        elif any(word in key for word in words):
+            assert_allclose(now, values, atol=share * np.nanmax(np.abs(values)), err_msg=key)
         else:  # the refits of incomplete data stop at 1e-6, a step sooner or later on any machine
             assert_allclose(
                 now, values, 1e-5, 1e-7 * np.abs(np.nan_to_num(values)).max(), True, key

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,22 +10,27 @@ import pandas as pd
 from scipy import stats
 from sklearn.utils import check_random_state
 
-from nilearn_smfpca._checks import check_positive, collected, component_name, warn
-from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray, RandomLike
-from nilearn_smfpca.analysis.identity import groups_for, with_scores
-from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
-from nilearn_smfpca.decomposition import SMFPCA, fit_of
+from nilearn_smfpca._checks import (
+    check_positive,
+    collected,
+    component_name,
+    in_python,
+    joined,
+    warn,
+)
+from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
+from nilearn_smfpca.analysis.sandwich import SandwichTest
+from nilearn_smfpca.analysis.terms import Sample, Term
+from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.exceptions import InferenceWarning
-from nilearn_smfpca.formats.tables import find_heading
-from nilearn_smfpca.inputs.column_types import without_codes
-from nilearn_smfpca.inputs.covariates import Coding, as_names, factors_of, is_numeric, terms_of
-from nilearn_smfpca.inputs.subjects import LEAST_GROUPS, are_people
-from nilearn_smfpca.runtime.memory import available_bytes
+from nilearn_smfpca.formats.tables import columns_of
+from nilearn_smfpca.inputs.covariates import as_names, factors_of
 from nilearn_smfpca.runtime.threads import slices
 
 SIGNIFICANT = 0.05
 _VALUES_AT_ONCE = 2**21
 _CONFIDENCE = 0.95
+_EFFECT = ("effect", "ci_low", "ci_high")
 _STANDARDIZED = ("standardized", "standardized_low", "standardized_high")
 # With fewer, there are too few distinct flips, and nothing shows what the variance is.
 _ENOUGH_FAMILIES, _ENOUGH_PER_LEVEL, _ENOUGH_FREEDOM = 10, 5, 2
@@ -47,7 +52,9 @@ def associate_scores(
     """Test each component's scores against each variable, correcting for all the tests.
 
     Each variable has its own regression, with ``adjust`` and whatever the model was adjusted
-    for. The subjects need not have one variance, and may be related or scanned several times.
+    for; a warning names a finding that another tested variable may explain. The subjects need
+    not have one variance, and may be related. Repeated visits get a random intercept for each
+    person. Maps with missing regions are completed from the components before they are scored.
     Those that the model excluded, or that lack a value, are left out. A warning says if there
     are too few for the p values to hold.
 
@@ -81,8 +88,7 @@ def associate_scores(
         - ``effect``, with its 95% interval from ``ci_low`` to ``ci_high``: the change of the
           score per unit, or for the ``contrast`` of two levels. NaN for more levels.
         - ``standardized``, from ``standardized_low`` to ``standardized_high``: the same in SDs of
-          the score, per SD of the variable or per contrast. For repeated visits it compares
-          within people, as the two p values do, so with dropouts it is the better estimate.
+          the score, per SD of the variable or per contrast.
         - ``partial_r2``, the ``statistic`` (t, or F for more levels) and ``p``, by ordinary least
           squares, which takes the subjects as independent and of one variance.
         - ``n``, ``n_excluded`` and ``n_missing``: the subjects used, and those left out.
@@ -99,48 +105,32 @@ def associate_scores(
     >>> (associate_scores(model, cohort, "age").p_corrected < 0.05).tolist()
     [True, False]
     """
-    fit = fit_of(model)
     check_positive(n_permutations, "n_permutations", whole=True)
-    if not isinstance(cohort, pd.DataFrame):
-        raise TypeError(f"cohort must be a cohort table, got {type(cohort).__name__}.")
     variables = as_names(tested, "tested")
-    cohort, scores, subjects = with_scores(model, cohort)
-    removed = fit.adjusted_for
-    fixed = list(dict.fromkeys([*removed, *as_names(adjust, "adjust")]))
-    table, is_complete = tested_columns(cohort, variables, fixed, removed)
-    if fit.adjustment is not None:  # codes that the model took as labels are labels here too
-        table = table.assign(**fit.adjustment.table(table))
-    is_excluded = (subjects >= 0) & ~fit.included[subjects]
-    related = groups_for(fit, cohort, groups, subjects)
-    families = np.arange(len(table)) if related is None else related.to_numpy()
-    usable = is_complete & np.isfinite(scores).all(axis=1)
-    usable &= ~is_excluded & (families >= 0)
-    table, scores, families = table[usable], scores[usable], pd.factorize(families[usable])[0]
-    if related is not None and (count := len(set(families))) < LEAST_GROUPS:
-        raise ValueError(f"{count} families are too few to permute. Put sites in adjust=.")
-
-    draws = _Draws.of(families, n_permutations, random_state)
+    sample = Sample.of(model, cohort, variables, adjust, groups)
+    draws = _Draws.of(sample.families, n_permutations, random_state)
     rows, nulls, is_skewed = [], [], []
     for name in variables:
-        term = Term.of(table, name, fixed)
-        own, used = pd.factorize(families[term.rows])
+        term = sample.term(name)
+        own, used = pd.factorize(sample.families[term.rows])
         ordinary, own_draws = SandwichTest(term.design, term.n_own, own), draws.among(used)
         _warn_if_few(term, ordinary, own)
-        for component, values in enumerate(scores[term.rows].T):
-            row = {"component": component, "variable": name, **_ordinary(term, ordinary, values)}
-            regression, step = ordinary, term.step / (values.std(ddof=1) or np.inf)
-            if are_people(related):
-                both = decorrelated(np.c_[term.design, values], ordinary.residuals(values), own)
-                regression, values = SandwichTest(both[:, :-1], term.n_own, own), both[:, -1]
+        for component, scores in enumerate(sample.scores[term.rows].T):
+            regression, values = ordinary, scores
+            if sample.people is not None:
+                regression, values = sample.regression(term, component)
             is_skewed.append(_is_too_skewed(regression, values))
             nulls.append(own_draws.approximate_p(regression, values))
+            effect = regression.interval(values, _CONFIDENCE)
+            row = {"component": component, "variable": name, "contrast": term.contrast}
+            row |= dict(zip(_EFFECT, effect, strict=True)) | _ordinary(ordinary, scores)
             row |= {
                 "p_permuted": _share_reaching(nulls[-1], nulls[-1][0, 0]),
                 "p_corrected": np.nan,
             }
-            row |= {"n": len(values), "n_excluded": is_excluded.sum()}
-            row["n_missing"] = len(cohort) - is_excluded.sum() - len(values)
-            standardized = step * regression.interval(values, _CONFIDENCE)
+            row |= {"n": len(values), "n_excluded": sample.n_excluded}
+            row["n_missing"] = sample.n_given - sample.n_excluded - len(values)
+            standardized = effect * term.step / (scores.std(ddof=1) or np.inf)
             rows.append(row | dict(zip(_STANDARDIZED, standardized, strict=True)))
 
     least, effects = np.min(nulls, axis=0), pd.DataFrame(rows)
@@ -148,9 +138,45 @@ def associate_scores(
     _warn_of_skew(effects[np.array(is_skewed) & effects.p_corrected.between(*_BORDERLINE_P)])
     effects = effects.sort_values("component", kind="stable", ignore_index=True)
     effects["component_name"] = effects.component.map(component_name)
-    grouped_by = None if related is None else related.name
-    effects.attrs = {"adjust": fixed, "groups": grouped_by, "n_permutations": n_permutations}
+    for caution in (cautions := list(_confounded(sample, effects))):
+        warn(caution, InferenceWarning)
+    effects.attrs = {"adjust": sample.fixed, "groups": sample.grouped_by, "cautions": cautions}
+    effects.attrs |= {"n_permutations": n_permutations, "has_visits": sample.people is not None}
+    effects.attrs["has_gains"] = bool(sample.gains.size)
     return effects
+
+
+def _confounded(sample: Sample, effects: pd.DataFrame) -> Iterator[str]:
+    """Name the findings that go when another tested variable is held fixed."""
+    factors = {name: set(factors_of(name, sample.table)) for name in effects.variable}
+    for name, found in effects[effects.p_corrected < SIGNIFICANT].groupby("variable", sort=False):
+        for other in (
+            n for n in factors if n not in sample.fixed and not factors[n] & factors[name]
+        ):
+            rows = columns_of(sample.table, list(factors[other]), "tested").notna().all(axis=1)
+            try:
+                with collected():
+                    terms = [sample.term(name, held, rows.to_numpy()) for held in ([], [other])]
+            except ValueError:  # they are collinear
+                lost = list(found.component_name)
+            else:
+                lost = [
+                    component_name(index)
+                    for index in found.component
+                    if _depends(*(sample.regression(term, index) for term in terms))
+                ]
+            if lost:
+                how = in_python(f"adjust={[name, other]}", f"--covariates {name} {other}")
+                yield (
+                    f"The relation of {joined(lost)} to {name!r} is not significant once {other!r} "
+                    f"is held fixed, so {other!r} may explain it. Each variable had its own "
+                    f"regression. To adjust them for each other, add {how}."
+                )
+
+
+def _depends(*tests: tuple[SandwichTest, FloatArray]) -> bool:
+    alone, adjusted = (regression.approximate_p(values) for regression, values in tests)
+    return adjusted > max(SIGNIFICANT, 2 * alone)
 
 
 @dataclass(frozen=True)
@@ -190,34 +216,17 @@ class _Draws:
         return np.array([np.concatenate(each) for each in kinds])
 
 
-def tested_columns(
-    cohort: pd.DataFrame, variables: list[str], fixed: list[str], removed: list[str]
-) -> tuple[pd.DataFrame, BoolArray]:
-    """Pick the columns that the tests need, and mark the rows that have all that is held fixed."""
-    gone = [n for n in variables if find_heading(":".join(sorted(factors_of(n, cohort))), removed)]
-    if gone or not variables:
-        cause = f"The model removed {gone} from the maps" if variables else "tested is empty"
-        raise ValueError(f"{cause}, so it cannot be tested. Name a column it did not adjust for.")
-    held = list(terms_of(cohort, fixed, "adjust")[0])
-    table = terms_of(cohort, [*fixed, *variables], "tested=")[0].copy()
-    for name, column in table.items():
-        if is_numeric(column):
-            with collected(f"In {name!r}, "):
-                table[name] = without_codes(column)
-    return table, table[held].notna().all(axis=1).to_numpy()
-
-
-def _ordinary(term: Term, regression: SandwichTest, values: FloatArray) -> dict[str, object]:
-    f, freedom = regression.ordinary_f(values), regression.residual_freedom
-    effect, low, high = regression.interval(values, _CONFIDENCE)
+def _ordinary(regression: SandwichTest, values: FloatArray) -> dict[str, float]:
+    f, count, freedom = (
+        regression.ordinary_f(values),
+        regression.n_tested,
+        regression.residual_freedom,
+    )
+    sign = np.sign(regression.interval(values, _CONFIDENCE)[0])
     return {
-        "contrast": term.contrast,
-        "effect": effect,
-        "ci_low": low,
-        "ci_high": high,
-        "partial_r2": term.n_own * f / (term.n_own * f + freedom),
-        "statistic": np.sign(effect) * np.sqrt(f) if term.n_own == 1 else f,
-        "p": stats.f.sf(f, term.n_own, freedom),
+        "partial_r2": count * f / (count * f + freedom),
+        "statistic": sign * np.sqrt(f) if count == 1 else f,
+        "p": stats.f.sf(f, count, freedom),
     }
 
 
@@ -257,46 +266,3 @@ def _warn_of_skew(doubtful: pd.DataFrame) -> None:
 
 def _share_reaching(null: FloatArray, p: float) -> float:
     return float(np.mean(null <= p * (1 + 1e-9), axis=1).max())
-
-
-@dataclass(frozen=True)
-class Term:
-    """What is tested, over the subjects who have a value."""
-
-    name: str
-    contrast: str
-    rows: BoolArray
-    design: FloatArray  # the intercept, what is held fixed, and then the term's own columns
-    n_own: int
-    step: float  # what the standardized effect is per: an SD of each number, or 1 for labels
-    cells: pd.Series  # each subject's level, or pair of levels
-
-    @classmethod
-    def of(cls, table: pd.DataFrame, name: str, fixed: list[str]) -> Term:
-        """Code a term, with some others held fixed."""
-        columns, (*others, factors) = terms_of(table, [*fixed, name], "tested=")
-        rows = columns[factors].notna().all(axis=1).to_numpy()
-        # Among those who have a value, another covariate may well be constant.
-        varying = [n for n in columns if n not in factors and columns.loc[rows, n].nunique() > 1]
-        own = columns.loc[rows, list(dict.fromkeys([*varying, *factors]))]
-        coding = Coding.learn(own, [term for term in (*others, factors) if set(term) <= set(own)])
-        blocks, levels = coding.blocks(own), [coding.levels[each] for each in factors]
-        numbers = [each for each in factors if coding.levels[each] is None]
-        step = float(np.prod([blocks[each].std(ddof=1) for each in numbers]))
-        labels = [coding.codes(own, each) for each in factors if each not in numbers]
-        cells = np.unique(np.c_[(np.zeros(len(own)), *labels)], axis=0, return_inverse=True)[1]
-        tested = blocks.pop(":".join(sorted(factors)))
-        design = np.hstack([np.ones((len(own), 1)), *blocks.values(), tested])
-        size = tested.shape[1] * design.shape[1]
-        if 24 * size * max(size, len(own)) > available_bytes():  # for the sandwich's moments
-            raise ValueError(
-                f"{name!r} has too many levels to be tested in this memory. Merge some."
-            )
-        contrast = " by ".join(map(_contrast, levels))
-        return cls(name, contrast, rows, design, tested.shape[1], step, pd.Series(cells.ravel()))
-
-
-def _contrast(levels: list[str] | None) -> str:
-    if levels is None:
-        return "per unit"
-    return f"{levels[1]} vs {levels[0]}" if len(levels) == 2 else f"{len(levels)} levels"

@@ -7,15 +7,15 @@ import pandas as pd
 
 from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
+from nilearn_smfpca.core.completion import completed_scores
 from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.fit import Fit
-from nilearn_smfpca.formats.tables import ID_COLUMN, find_heading
+from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.subjects import (
     LEAST_GROUPS,
-    SESSION_COLUMN,
     are_other_visits,
     are_people,
     by_stated_ids,
@@ -24,6 +24,7 @@ from nilearn_smfpca.inputs.subjects import (
     match_subjects,
     numbers_rows,
     subjects_of,
+    with_visit_columns,
 )
 
 _BEYOND_CHANCE, _PLAINLY_ALIKE = 2.5, 0.9  # a correlation in standard errors, and as it is
@@ -37,9 +38,17 @@ def with_scores(model: SMFPCA, table: pd.DataFrame) -> tuple[pd.DataFrame, Float
     fit = fit_of(model)
     stated = subjects_of(table, fit.id_column, fit.session_column)
     if data_columns(table):
-        scored = fit.score(cohort_of(model, table))
+        scored = fit.score(cohort := cohort_of(model, table))
         scores = np.where(scored.counts[:, None] > 0, scored.scores, np.nan)
         subjects = recognised(fit, scored.scores, stated)
+        usable = (scored.counts > 0) & ((subjects < 0) | fit.included[subjects])
+        if np.all(subjects >= 0) and fit.completed is not None:
+            scores[usable] = fit.tested_scores[subjects[usable]]
+        elif fit.noise is not None and len(set(scored.counts[usable])) > 1:
+            completed = completed_scores(
+                fit.dataset(cohort.only(usable), True), fit.components, fit.noise
+            )
+            scores[usable] = scores[usable] if completed is None else completed
     else:
         if "index" in table and numbers_rows(table.index) and table["index"].dtype.kind == "i":
             stated.index = table["index"].to_numpy()  # the row numbers, after reset_index()
@@ -53,12 +62,8 @@ def with_scores(model: SMFPCA, table: pd.DataFrame) -> tuple[pd.DataFrame, Float
             subjects = np.flatnonzero(rows >= 0)
             stated = fit.subjects.iloc[subjects]
             table = table.iloc[rows[subjects]].set_axis(stated.index)
-        scores = np.where(subjects[:, None] >= 0, fit.scores[subjects], np.nan)
-    if stated.session.notna().any():
-        implied = {ID_COLUMN: stated.person.to_numpy(), SESSION_COLUMN: stated.session.to_numpy()}
-        implied = {n: own for n, own in implied.items() if not find_heading(n, table.columns)}
-        table = table.assign(**implied)
-    return table, scores, subjects
+        scores = np.where(subjects[:, None] >= 0, fit.tested_scores[subjects], np.nan)
+    return with_visit_columns(table, stated), scores, subjects
 
 
 def recognised(
@@ -132,9 +137,7 @@ def remeasured(fit: Fit, scores: FloatArray, stated: pd.DataFrame) -> IntArray:
     candidates += [recognised(fit, each, None) for each in (*scores, mean)]
     if len(mean) <= len(fit.scores):
         candidates.append(np.arange(len(mean)))
-    borne_out = [
-        rows for rows in candidates if _agree(mean[rows >= 0], fit.scores[rows[rows >= 0]])
-    ]
+    borne_out = [rows for rows in candidates if agree(mean[rows >= 0], fit.scores[rows[rows >= 0]])]
     return max(borne_out, key=lambda rows: np.sum(rows >= 0), default=np.full(len(mean), -1))
 
 
@@ -162,7 +165,8 @@ def groups_for(fit: Fit, X: Any, groups: Any, subjects: IntArray) -> pd.Series |
     return asked
 
 
-def _agree(ours: FloatArray, theirs: FloatArray) -> bool:
+def agree(ours: FloatArray, theirs: FloatArray) -> bool:
+    """Tell whether two sets of scores are too alike to be of different people."""
     if len(ours) < 3:
         return False
     agreement = pd.DataFrame(ours).corrwith(pd.DataFrame(theirs)).mean()

@@ -9,6 +9,7 @@ from scipy import stats
 
 from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca._typing import BoolArray, FloatArray
+from nilearn_smfpca.analysis.identity import agree, recognised
 from nilearn_smfpca.core.components import score_samples
 from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.harmonization import scale_of_new_level, without_effects
@@ -22,6 +23,7 @@ from nilearn_smfpca.fitting.outliers import find_outliers
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.column_types import how_to_make_labels
 from nilearn_smfpca.inputs.covariates import is_named_like_codes
+from nilearn_smfpca.inputs.subjects import locate
 
 _LEAST_SUBJECTS, _ENOUGH_SUBJECTS = 3, 20
 _SWEEPS = 10  # over new levels that share subjects, as those of two columns do
@@ -163,18 +165,31 @@ def score_new_cohort(fit: Fit, cohort: Cohort) -> tuple[pd.DataFrame, FloatArray
     """Return the columns of ``subjects_`` that apply, and the explained variance, if it is known.
 
     Subjects are flagged if they are outliers among themselves, or unlike the training subjects.
+    Only the former are ever excluded, as in a fit: the latter may well be a group of patients.
     """
     dataset = fit.dataset(cohort)
     scored = score_samples(fit.components, dataset, with_error=True)
-    usable = np.flatnonzero(scored.counts > 0)
     scores = np.where(scored.counts[:, None] > 0, scored.scores, np.nan)
-    rows = zip(_screened(fit, cohort).reason, scores, scored.residuals, strict=True)
+    screened = _screened(fit, cohort).reason.to_numpy()
+    rows = zip(screened, scores, scored.residuals, strict=True)
     reasons = [reason or _unlike(fit, own, residual) for reason, own, residual in rows]
     names = [f"smfpca{index}" for index in range(fit.count)]
     subjects = pd.DataFrame(scores, cohort.subjects.index, names).assign(
         residual=scored.residuals, flagged=list(map(bool, reasons)), reason=reasons
     )
+    subjects["excluded"] = (screened != "") & (fit.params.outliers == "exclude")
+    subjects["in_training"] = _in_training(fit, scored.scores, cohort.subjects)
+    usable = np.flatnonzero((scored.counts > 0) & ~subjects.excluded)
     return subjects, _explained(dataset.take(usable), scores[usable])
+
+
+def _in_training(fit: Fit, scores: FloatArray, stated: pd.DataFrame) -> BoolArray:
+    """Mark the model's own maps, and other scans of its people if the scores bear the IDs out."""
+    is_known = recognised(fit, scores, None, tol=1e-6) >= 0
+    is_known |= recognised(fit, scores, stated) >= 0
+    people = locate(stated.person, fit.subjects.person)
+    again = (people >= 0) & ~is_known
+    return np.asarray(is_known | (again & agree(scores[again], fit.scores[people[again]])))
 
 
 def _unlike(fit: Fit, scores: FloatArray, residual: float) -> str:

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import optimize, sparse, stats
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 
 _NO_RESIDUAL = 1e-9  # of the variance: a direction that the design fits exactly tells nothing
-_MOST_CORRELATION = 0.99
+_LOG_RATIOS = (-10.0, 10.0)  # of the variance between people to that within them
 
 
 class SandwichTest:
@@ -70,6 +70,10 @@ class SandwichTest:
         sums = self._by_family @ (self._weights[:, -1] * self.residuals(values))
         return float(np.linalg.norm(sums) / abs(self._length))
 
+    def approximate_p(self, values: FloatArray) -> float:
+        """Return Wald's p, without any draws."""
+        return float(self.flipped_p(values, np.ones((1, len(values)), int))[0])
+
     def flipped_p(self, values: FloatArray, signs: IntArray) -> FloatArray:
         """Return Wald's approximate p for each row of signs of the families' null residuals."""
         left = self.residuals(values, under_null=True)[:, None]
@@ -115,15 +119,24 @@ class SandwichTest:
         return inflated
 
 
-def decorrelated(columns: FloatArray, residuals: FloatArray, people: IntArray) -> FloatArray:
+def decorrelated(columns: FloatArray, people: IntArray) -> FloatArray:
     """Take from each visit the share of its person's mean that leaves the visits uncorrelated.
 
-    Least squares on the result is that of a model with a random intercept. It compares visits
-    within people, so those who came only once add no noise to a change.
+    The columns are a design and then the values. Least squares on the result is that of a model
+    with a random intercept, whose variance is estimated by restricted maximum likelihood. So a
+    change is not biased by dropout that depends on earlier visits.
     """
-    sizes = np.bincount(people)[people]
-    means = pd.DataFrame(np.c_[columns, residuals]).groupby(people).transform("mean").to_numpy()
-    within = np.sum((residuals - means[:, -1]) ** 2) / max(np.sum(1 - 1 / sizes), 1)
-    correlation = np.clip(1 - within / (np.mean(residuals**2) or 1), 0, _MOST_CORRELATION)
-    share = 1 - np.sqrt((1 - correlation) / (1 + (sizes - 1) * correlation))
-    return columns - share[:, None] * means[:, :-1]
+    sizes = np.bincount(people)
+    means = pd.DataFrame(columns).groupby(people).transform("mean").to_numpy()
+    freedom = len(columns) - columns.shape[1] + 1
+
+    def whitened(log_ratio: float) -> FloatArray:
+        return columns - (1 - (1 + sizes[people, None] * np.exp(log_ratio)) ** -0.5) * means
+
+    def deviance(log_ratio: float) -> float:
+        logs = np.log(np.diag(np.linalg.qr(whitened(log_ratio), mode="r")) ** 2 + 1e-300)
+        return float(
+            freedom * logs[-1] + logs[:-1].sum() + np.log1p(sizes * np.exp(log_ratio)).sum()
+        )
+
+    return whitened(optimize.minimize_scalar(deviance, bounds=_LOG_RATIOS, method="bounded").x)

@@ -12,7 +12,7 @@ from nilearn_smfpca.analysis.new_cohort import adapt_model, score_new_cohort
 from nilearn_smfpca.cli import common
 from nilearn_smfpca.cli.cohort import Inputs, add_cohort_arguments, check_tests, run_tests
 from nilearn_smfpca.cli.common import Logger
-from nilearn_smfpca.decomposition import cohort_of, fit_of
+from nilearn_smfpca.decomposition import adopt, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.fitting.masking import check_order
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_cohort_arguments(parser)
     common.add_shared_arguments(parser)
     add("--adapt", action="store_true", help="learn new sites, or other levels, from this cohort")
+    add("--outliers", choices=["warn", "exclude", "ignore"], help="default: as in the model's fit")
 
 
 def run(options: argparse.Namespace, logger: Logger) -> int:
@@ -44,6 +45,8 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
     pyplot().switch_backend("agg")
     model, inputs = load_model(options.model), Inputs.read(options)
     fit = fit_of(model.set_params(n_jobs=options.n_jobs))
+    params = fit.params.changed(outliers=options.outliers or fit.params.outliers)
+    adopt(model, fit := replace(fit, params=params))
     recipe = inputs.folder.recipe if inputs.folder else None
     _check_mesh(fit, options.mesh or (recipe.mesh if recipe else None))
     _check_settings(fit.seed_settings, recipe.portable if recipe else None)
@@ -60,7 +63,9 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         check_order(cohort, fit.used)
         subjects, ratios = score_new_cohort(fit_of(model), cohort)
         _warn_if_unlike(fit, subjects)
-        effects = run_tests(model, inputs.cohort, options)
+        effects = run_tests(model, inputs.cohort[~subjects.excluded.to_numpy()], options)
+        if effects is not None:
+            effects["n_excluded"] += subjects.excluded.sum()
         common.write_tables(
             draft, subjects=common.with_named_scores(subjects, fit.names), associations=effects
         )
@@ -111,12 +116,20 @@ def _check_settings(trained: dict[str, str] | None, given: dict[str, str] | None
 
 
 def _warn_if_unlike(fit: Fit, table: pd.DataFrame) -> None:
-    if len(flagged := table.query("flagged")):
+    if known := list(table.index[table.in_training]):
+        warn(
+            f"{len(known)} of the {len(table)} maps are of people in the training cohort: "
+            f"{listed(known)}. With them, the tests are no independent replication.",
+            InferenceWarning,
+        )
+    if len(flagged := table.query("flagged")) and fit.params.outliers != "ignore":
         lines = [f"- {name}: {reason}" for name, reason in flagged.reason.items()]
         advice = " Check the maps' unit and mesh." if len(flagged) > len(table) / 2 else ""
+        if count := table.excluded.sum():
+            advice += f" The tests leave out {count} of them."
         heading = f"{len(flagged)} of {len(table)} subjects are flagged.{advice}"
         warn(heading + "\n" + listed(lines, "\n"), OutlierWarning)
-    shifts = table.iloc[:, : fit.count].mean().abs() / fit.score_sd
+    shifts = table[~table.excluded].iloc[:, : fit.count].mean().abs() / fit.score_sd
     limit = _SHIFTED + 2 / np.sqrt(len(table))
     if shifted := [name for name, shift in zip(fit.names, shifts, strict=True) if shift > limit]:
         warn(

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from nilearn_smfpca._checks import collected, listed
-from nilearn_smfpca.analysis.associations import Term, associate_scores, tested_columns
+from nilearn_smfpca.analysis.associations import associate_scores
+from nilearn_smfpca.analysis.terms import Term, tested_columns
 from nilearn_smfpca.cli.common import codes_in
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
@@ -17,7 +18,7 @@ from nilearn_smfpca.formats.text import read_json
 from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, FROM_VOLUMES, find_cohort
 from nilearn_smfpca.inputs.column_types import NA_VALUES
 from nilearn_smfpca.inputs.covariates import terms_of
-from nilearn_smfpca.inputs.subjects import people_of
+from nilearn_smfpca.inputs.subjects import people_of, subjects_of, with_visit_columns
 from nilearn_smfpca.storage.folder import SETTINGS, TABLE, MapsFolder, Recipe
 from nilearn_smfpca.storage.provenance import exclusions_of, has_volumes, methods_of
 
@@ -70,6 +71,7 @@ class Inputs:
         columns_of(cohort, options.categorical, "--categorical")
         labels = [find_heading(name, cohort.columns) for name in options.categorical]
         cohort = cohort.astype(dict.fromkeys(labels, "category"))
+        cohort = with_visit_columns(cohort, subjects_of(cohort))
         if options.by_session and people_of(cohort) is None:
             raise ValueError(
                 f"{path} has one row per subject. For a row per session, make the maps with "

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from nilearn_smfpca._checks import check_positive
+from nilearn_smfpca._checks import check_positive, rounded
 from nilearn_smfpca._typing import PathLike
 from nilearn_smfpca.fitting.fit import Fit
 
@@ -47,9 +47,11 @@ def chosen(fit: Fit, components: Any = None) -> list[int]:
     return indices
 
 
-def width_text(fit: Fit, width: float) -> str:
-    """Write a kernel's width, with the mesh's unit if that is known."""
-    return f"{width:.3g} {fit.geometry.origin.unit or ''}".strip()
+def width_text(fit: Fit, index: int, prefix: str = "") -> str:
+    """Write a component's kernel width, with the mesh's unit if that is known."""
+    if fit.is_flat[index]:
+        return "flat"
+    return f"{prefix}{rounded(fit.components.fwhm[index])} {fit.geometry.origin.unit or ''}".strip()
 
 
 def literal(value: object, width: int = 100) -> str:

@@ -318,7 +318,7 @@ def _component_row(
         check_bootstrap(bootstrap, fit)
         outline = spread(bootstrap.significant[index], fit.preprocessor.features)
     fwhm = fit.components.fwhm[index]
-    width = f"FWHM {common.width_text(fit, fwhm)}" if fwhm else "no smoothing"
+    width = common.width_text(fit, index, "FWHM ") if fwhm else "no smoothing"
     if index in fit.components.penalty_weights:
         width = f"adaptive from {width}"
     title = f"{fit.names[index]}: {fit.components.ratios[index]:.1%} of variance, {width}"

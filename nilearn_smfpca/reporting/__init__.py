@@ -59,9 +59,16 @@ def report_of_new_cohort(study: Study, subjects: pd.DataFrame, ratios: Any) -> H
     if len(flagged):
         cohort.title = "Flagged subjects"
         cohort.text = [
-            "They are tested like the others. To leave them out, take them from the table."
+            "With --outliers exclude, the tests leave out maps that are outliers within this "
+            "cohort. Those that are only unlike the training cohort are always tested."
         ]
-        cohort.table = [{"Subject": name, "Reason": why} for name, why in flagged.reason.items()]
+        cohort.table = [
+            {"Subject": row.Index, "Reason": row.reason, "Tested": "no" if row.excluded else "yes"}
+            for row in flagged.itertuples()
+        ]
+    if count := subjects.excluded.sum():
+        cohort.methods.append(f"The tests left out {counted(count, 'outlying map')}.")
+        scores = scores.mask(subjects.excluded, axis=0)
     components = Section("Do the components hold here?")
     components.text.append(
         "Components fit their own subjects best, so expect them to explain somewhat less in any "

@@ -27,6 +27,7 @@ def tests_section(
     effects = effects.assign(component_name=effects.component.map(component_name))
     found, count = effects[effects.p_corrected < SIGNIFICANT], effects.attrs.get("n_permutations")
     section = Section("What the scores relate to", methods=[_methods(effects)])
+    section.cautions = list(effects.attrs.get("cautions", ()))
     section.text.append(
         "An effect is in standard deviations (SD) of the score: per SD of a number, or between two "
         "levels. The corrected p allows for all the tests in this table; the intervals do not."
@@ -137,9 +138,19 @@ def _unit(row: Any) -> str:
 def _methods(effects: pd.DataFrame) -> str:
     """Use what associate_scores noted on its table, if that is still there."""
     others, count = effects.attrs.get("adjust"), effects.attrs.get("n_permutations")
-    text = f"Scores were regressed on {joined(effects.variable.unique())}"
+    names = effects.variable.unique()
+    text = f"Scores were regressed on {joined(names)}"
+    if len(names) > 1 and not set(names) <= set(others or ()):
+        text += ", each in a separate regression"
     if others:
         text += f", adjusting for {joined(others)}"
+    if effects.attrs.get("has_gains"):
+        text += ", with the slopes of all other terms free to vary with the scale of each level"
+    if effects.attrs.get("has_visits"):
+        text += (
+            ". Repeated visits were modelled by a random intercept for each person, estimated by "
+            "restricted maximum likelihood"
+        )
     draws = f"{count:,} permutations" if count else "permutations"
     if groups := effects.attrs.get("groups"):
         variance, null = f"CR2, clustered by {groups}", "the signs of whole clusters' residuals"

@@ -159,13 +159,15 @@ def _verdict(study: Study) -> str:
     made = [name for name, result in checks.items() if result is not None]
     total = f"{fit.components.ratios.sum():.1%} of the variance"
     text = f"The model has {counted(fit.count, 'component')}, with {total}."
-    if not made:
-        return f"{text} Whether they can be trusted was not checked."
     trusted = [name for index, name in enumerate(fit.names) if index not in doubtful]
     verdict = (
         f"{len(trusted)} can be trusted: {joined(trusted)}" if trusted else "none can be trusted"
     )
-    text += f" Judged by {joined(made)}, {verdict}."
+    text += (
+        f" Judged by {joined(made)}, {verdict}."
+        if made
+        else " Whether they can be trusted was not checked."
+    )
     by_reason: dict[str, list[str]] = {}
     for index in doubtful:
         by_reason.setdefault(", and ".join(study.doubts(index)), []).append(fit.names[index])

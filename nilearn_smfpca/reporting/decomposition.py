@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import counted, joined, listed
+from nilearn_smfpca._checks import counted, joined, listed, rounded
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.exceptions import OutlierWarning
@@ -80,8 +80,8 @@ def smoothing_section(study: Study) -> Section:
     fit, found = study.fit, study.fit.components
     methods = [study.methods or "", *_preparation(fit, study.mesh_name), *_decomposition(fit)]
     section = Section("Smoothing", methods=methods)
-    for name, width, alpha in zip(fit.names, found.fwhm, found.alphas, strict=True):
-        row = {"Component": name, "Width (FWHM)": width_text(fit, width), "λ": f"{alpha:.3g}"}
+    for index, (name, alpha) in enumerate(zip(fit.names, found.alphas, strict=True)):
+        row = {"Component": name, "Width (FWHM)": width_text(fit, index), "λ": f"{alpha:.3g}"}
         section.table.append(row)
     if found.shrinkage and found.shrinkage["mirror"]:
         section.cautions.append(_ASSUMED)
@@ -165,9 +165,20 @@ def _decomposition(fit: Fit) -> Iterator[str]:
     if not found.curves:
         choice = "fixed in advance"
     unit = fit.geometry.origin.unit or "in the units of the mesh"
-    widths = f"λ = {_numbers(found.alphas)}; equivalent to a kernel FWHM of {_numbers(found.fwhm)}"
-    smoothing = f"The smoothing was {choice} ({widths} {unit})."
+    widths = f"λ = {_numbers(found.alphas)}"
+    if (own := found.fwhm[~fit.is_flat]).size:
+        widths += f"; equivalent to a kernel FWHM of {', '.join(map(rounded, own))} {unit}"
+    if flat := joined(
+        name for name, is_flat in zip(fit.names, fit.is_flat, strict=True) if is_flat
+    ):
+        widths += f"; it left {flat} flat"
+    smoothing = f"The smoothing was {choice} ({widths})."
     yield smoothing if found.alphas.any() else "No smoothing was applied, which is plain PCA."
+    if fit.completed is not None:
+        yield (
+            "For any test of the scores, missing values were first filled from the mean and the "
+            "components by expectation maximisation."
+        )
     was_split = found.reproducibility is not None or (found.n_folds and isinstance(params.cv, int))
     if fit.grouped_by and was_split:
         yield "Related subjects were kept together whenever the cohort was split."

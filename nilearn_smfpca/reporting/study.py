@@ -16,6 +16,7 @@ from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.outliers import carried_alone
 from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.covariates import is_numeric
@@ -115,7 +116,7 @@ class Study:
                 )
 
     def doubts(self, index: int) -> list[str]:
-        """List the reasons not to trust a component."""
+        """Give a component its verdict: the reasons, from all the evidence, not to trust it."""
         fit, cosines, doubts = self.fit, self.fit.components.reproducibility, []
         if cosines is not None and cosines[index] < REPLICATES:
             if index + 1 == fit.count:
@@ -124,6 +125,8 @@ class Study:
                 doubts.append("it replicates only together with later ones")
         if self.bootstrap is not None and self.bootstrap.stability[index] < STABLE:
             doubts.append("it mixes with other components from sample to sample")
+        if fit.preprocessor.kind != "points" and carried_alone(fit)[:, index].any():
+            doubts.append("one subject carries it alone")
         if index in self.noisy:
             doubts.append("it is mostly noise of the scan")
         elif (halves := self.reliability) is not None and halves.ci_low.iloc[index] <= 0:

@@ -99,13 +99,13 @@ def test_a_change_is_the_paired_t_test_also_beside_age(trial):
     assert_allclose(effects.effect[2], change[6:].mean() - change[:6].mean())
 
 
-def test_with_dropouts_the_standardized_effect_is_a_mixed_models(trial):
+def test_with_dropouts_the_effect_is_a_mixed_models(trial):
     model, table = trial
     table = table.drop([1, 3, 5, 7])
     (row,) = associate_scores(model, table, "session_id").itertuples()
     mixed = smf.mixedlm("score ~ session_id", table, groups="participant_id").fit()
-    assert abs(row.effect / mixed.params.iloc[1] - 1) > 0.15
-    assert_allclose(row.standardized * table.score.std(), mixed.params.iloc[1], rtol=0.05)
+    assert_allclose([row.effect, row.standardized * table.score.std()], mixed.params.iloc[1], 1e-4)
+    assert abs(row.effect / smf.ols("score ~ session_id", table).fit().params.iloc[1] - 1) > 0.15
 
 
 def test_a_row_for_a_person_serves_all_visits(trial):
