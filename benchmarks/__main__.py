@@ -15,6 +15,7 @@ NAMES = [
     "screening",
     "rank",
     "associations",
+    "combinations",
     "reliability",
     "sites",
     "real",
