@@ -25,7 +25,7 @@ REFITTED = ("standard_error", "stability", "_interval", "significant", "icc", "r
 CORRECTED = {
     **dict.fromkeys(["adjust", "scale", "locations"], (REFITTED, 0.4)),
     "scale with holes": ((*REFITTED, "associations"), 0.4),
-    "missing": (("associations",), 0.01),
+    "missing": (("associations",), 0.05),
     "points": (("",), 0.03),
 }
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -54,7 +54,7 @@ def associate_scores(
     Each variable has its own regression, with ``adjust`` and whatever the model was adjusted
     for; a warning names a finding that another tested variable may explain. The subjects need
     not have one variance, and may be related. Repeated visits get a random intercept for each
-    person. Maps with missing regions are completed from the components before they are scored.
+    person. Maps with missing regions are completed by regression before they are scored.
     Those that the model excluded, or that lack a value, are left out. A warning says if there
     are too few for the p values to hold.
 
@@ -138,7 +138,7 @@ def associate_scores(
     _warn_of_skew(effects[np.array(is_skewed) & effects.p_corrected.between(*_BORDERLINE_P)])
     effects = effects.sort_values("component", kind="stable", ignore_index=True)
     effects["component_name"] = effects.component.map(component_name)
-    for caution in (cautions := list(_confounded(sample, effects))):
+    for caution in (cautions := list(_cautions(sample, effects))):
         warn(caution, InferenceWarning)
     effects.attrs = {"adjust": sample.fixed, "groups": sample.grouped_by, "cautions": cautions}
     effects.attrs |= {"n_permutations": n_permutations, "has_visits": sample.people is not None}
@@ -146,37 +146,48 @@ def associate_scores(
     return effects
 
 
-def _confounded(sample: Sample, effects: pd.DataFrame) -> Iterator[str]:
-    """Name the findings that go when another tested variable is held fixed."""
-    factors = {name: set(factors_of(name, sample.table)) for name in effects.variable}
+def _cautions(sample: Sample, effects: pd.DataFrame) -> Iterator[str]:
+    """Name the findings that go with another tested column held fixed, or a random intercept."""
+    factors = {name: factors_of(name, sample.table) for name in effects.variable}
+    columns = dict.fromkeys(each for own in factors.values() for each in own)
     for name, found in effects[effects.p_corrected < SIGNIFICANT].groupby("variable", sort=False):
-        for other in (
-            n for n in factors if n not in sample.fixed and not factors[n] & factors[name]
-        ):
-            rows = columns_of(sample.table, list(factors[other]), "tested").notna().all(axis=1)
+        for other in (n for n in columns if n not in [*sample.fixed, *factors[name]]):
+            rows = columns_of(sample.table, [other], "tested")[other].notna().to_numpy()
             try:
                 with collected():
-                    terms = [sample.term(name, held, rows.to_numpy()) for held in ([], [other])]
-            except ValueError:  # they are collinear
-                lost = list(found.component_name)
-            else:
-                lost = [
-                    component_name(index)
-                    for index in found.component
-                    if _depends(*(sample.regression(term, index) for term in terms))
-                ]
+                    lost = _lost(
+                        found, *((sample, sample.term(name, held, rows)) for held in ([], [other]))
+                    )
+            except ValueError:  # they are collinear, or the other is known in one level only
+                lost = joined(found.component_name) if rows.all() else ""
             if lost:
-                how = in_python(f"adjust={[name, other]}", f"--covariates {name} {other}")
+                how = in_python(f"adjust={[other]}", f"--covariates {other}")
                 yield (
-                    f"The relation of {joined(lost)} to {name!r} is not significant once {other!r} "
-                    f"is held fixed, so {other!r} may explain it. Each variable had its own "
-                    f"regression. To adjust them for each other, add {how}."
+                    f"The relation of {lost} to {name!r} is not significant once {other!r} is held "
+                    f"fixed, so {other!r} may explain it. Each variable had its own regression. To "
+                    f"adjust them for each other, add {how}."
+                )
+        if sample.grouped_by and sample.people is None:
+            with collected():
+                term = sample.term(name)
+            if lost := _lost(
+                found, (sample, term), (replace(sample, people=sample.families), term)
+            ):
+                yield (
+                    f"The relation of {lost} to {name!r} is not significant with a random "
+                    f"intercept for each {sample.grouped_by!r}. If rows are repeated visits, "
+                    "dropout may explain it: name each row's person in a column 'participant_id'."
                 )
 
 
-def _depends(*tests: tuple[SandwichTest, FloatArray]) -> bool:
-    alone, adjusted = (regression.approximate_p(values) for regression, values in tests)
-    return adjusted > max(SIGNIFICANT, 2 * alone)
+def _lost(found: pd.DataFrame, *models: tuple[Sample, Term]) -> str:
+    """List the components whose finding in the first model does not hold in the second."""
+    lost = []
+    for index in found.component:
+        tests = (sample.regression(term, index) for sample, term in models)
+        before, after = (regression.approximate_p(values) for regression, values in tests)
+        lost += [component_name(index)] if after > max(SIGNIFICANT, 2 * before) else []
+    return joined(lost)
 
 
 @dataclass(frozen=True)

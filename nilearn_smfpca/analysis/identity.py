@@ -44,10 +44,8 @@ def with_scores(model: SMFPCA, table: pd.DataFrame) -> tuple[pd.DataFrame, Float
         usable = (scored.counts > 0) & ((subjects < 0) | fit.included[subjects])
         if np.all(subjects >= 0) and fit.completed is not None:
             scores[usable] = fit.tested_scores[subjects[usable]]
-        elif fit.noise is not None and len(set(scored.counts[usable])) > 1:
-            completed = completed_scores(
-                fit.dataset(cohort.only(usable), True), fit.components, fit.noise
-            )
+        elif len(set(scored.counts[usable])) > 1:
+            completed = completed_scores(fit.dataset(cohort.only(usable), True), fit.components)
             scores[usable] = scores[usable] if completed is None else completed
     else:
         if "index" in table and numbers_rows(table.index) and table["index"].dtype.kind == "i":

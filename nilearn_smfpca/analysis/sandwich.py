@@ -14,16 +14,23 @@ from scipy import optimize, sparse, stats
 from nilearn_smfpca._typing import FloatArray, IntArray
 
 _NO_RESIDUAL = 1e-9  # of the variance: a direction that the design fits exactly tells nothing
+_STEP = 0.1
 _LOG_RATIOS = (-10.0, 10.0)  # of the variance between people to that within them
 
 
 class SandwichTest:
-    """The test of a design's last columns, given the others. Families are numbered from 0."""
+    """The test of a design's last columns, given the others. Families are numbered from 0.
 
-    def __init__(self, design: FloatArray, n_tested: int, families: IntArray) -> None:
+    ``drift`` is a further standard error of the coefficients, from a variance that was estimated.
+    """
+
+    def __init__(
+        self, design: FloatArray, n_tested: int, families: IntArray, drift: FloatArray | None = None
+    ) -> None:
         self.n_tested, n_subjects = n_tested, len(design)
         self.basis, triangle = np.linalg.qr(design)
         self._length = triangle[-1, -1]  # of the last column, once the others are regressed out
+        self._drift = np.zeros(n_tested) if drift is None else (triangle @ drift)[-n_tested:]
         entries = np.ones(n_subjects), (families, np.arange(n_subjects))
         self._by_family = sparse.csr_array(entries)
         self._weights = self._inflated(self.basis[:, -n_tested:], families)
@@ -68,7 +75,7 @@ class SandwichTest:
     def standard_error(self, values: FloatArray) -> float:
         """Return that of the last coefficient."""
         sums = self._by_family @ (self._weights[:, -1] * self.residuals(values))
-        return float(np.linalg.norm(sums) / abs(self._length))
+        return float(np.hypot(np.linalg.norm(sums), self._drift[-1]) / abs(self._length))
 
     def approximate_p(self, values: FloatArray) -> float:
         """Return Wald's p, without any draws."""
@@ -80,7 +87,9 @@ class SandwichTest:
         signs = signs[:, : self._by_family.shape[0]]
         coefficients = signs @ (self._by_family @ (self.basis * left))
         sums = signs[:, :, None] * (self._by_family @ (self._weights * left))
-        return self._wald_p(coefficients, sums, float(np.sum(left**2)))
+        is_observed = np.all(signs == 1, axis=1)  # the draws estimate no variance, so do not drift
+        drifts = is_observed[:, None, None] * np.outer(self._drift, self._drift)
+        return self._wald_p(coefficients, sums, float(np.sum(left**2)), drifts)
 
     def permuted_p(self, values: FloatArray, orders: IntArray) -> FloatArray:
         """Do the same for each order of independent subjects (Freedman and Lane, 1983)."""
@@ -90,11 +99,17 @@ class SandwichTest:
             drawn @ self.basis, drawn[:, :, None] * self._weights, float(left @ left)
         )
 
-    def _wald_p(self, coefficients: FloatArray, sums: FloatArray, squares: float) -> FloatArray:
+    def _wald_p(
+        self,
+        coefficients: FloatArray,
+        sums: FloatArray,
+        squares: float,
+        drifts: FloatArray | float = 0,
+    ) -> FloatArray:
         """Test the coefficients, given each family's weighted sum of the values."""
         sums -= np.tensordot(coefficients, self._leverage, axes=(1, 2))
         variances, tested = sums.transpose(0, 2, 1) @ sums, coefficients[:, -self.n_tested :]
-        variances += (1e-15 * squares or 1) * np.eye(self.n_tested)
+        variances += drifts + (1e-15 * squares or 1) * np.eye(self.n_tested)
         wald = np.sum(tested * np.linalg.solve(variances, tested[..., None])[..., 0], axis=1)
         freedom = max(self.freedom - self.n_tested + 1, 1)
         scale = freedom / (freedom + self.n_tested - 1) / self.n_tested
@@ -119,12 +134,13 @@ class SandwichTest:
         return inflated
 
 
-def decorrelated(columns: FloatArray, people: IntArray) -> FloatArray:
+def decorrelated(columns: FloatArray, people: IntArray) -> tuple[FloatArray, FloatArray]:
     """Take from each visit the share of its person's mean that leaves the visits uncorrelated.
 
     The columns are a design and then the values. Least squares on the result is that of a model
     with a random intercept, whose variance is estimated by restricted maximum likelihood. So a
-    change is not biased by dropout that depends on earlier visits.
+    change is not biased by dropout that depends on earlier visits. It then depends on that
+    variance, so also return how far the coefficients move over one standard error of it.
     """
     sizes = np.bincount(people)
     means = pd.DataFrame(columns).groupby(people).transform("mean").to_numpy()
@@ -139,4 +155,11 @@ def decorrelated(columns: FloatArray, people: IntArray) -> FloatArray:
             freedom * logs[-1] + logs[:-1].sum() + np.log1p(sizes * np.exp(log_ratio)).sum()
         )
 
-    return whitened(optimize.minimize_scalar(deviance, bounds=_LOG_RATIOS, method="bounded").x)
+    def coefficients(log_ratio: float) -> FloatArray:
+        both = whitened(log_ratio)
+        return np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=None)[0]
+
+    best = optimize.minimize_scalar(deviance, bounds=_LOG_RATIOS, method="bounded").x
+    curvature = (deviance(best - _STEP) - 2 * deviance(best) + deviance(best + _STEP)) / _STEP**2
+    error = np.sqrt(2 / max(curvature, 1))
+    return whitened(best), (coefficients(best + error) - coefficients(best - error)) / 2

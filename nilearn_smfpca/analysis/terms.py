@@ -94,11 +94,11 @@ class Sample:
 
     def regression(self, term: Term, component: int) -> tuple[SandwichTest, FloatArray]:
         """Return the test of a component, and the values to give it."""
-        both = np.c_[term.design, self.scores[term.rows, component]]
+        both, drift = np.c_[term.design, self.scores[term.rows, component]], None
         if self.people is not None:
-            both = decorrelated(both, pd.factorize(self.people[term.rows])[0])
+            both, drift = decorrelated(both, pd.factorize(self.people[term.rows])[0])
         families = pd.factorize(self.families[term.rows])[0]
-        return SandwichTest(both[:, :-1], term.n_own, families), both[:, -1]
+        return SandwichTest(both[:, :-1], term.n_own, families, drift), both[:, -1]
 
 
 def _gains(adjustment: Adjustment | None, table: pd.DataFrame) -> FloatArray:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from nilearn_smfpca._checks import collected, component_name, in_python, warn
+from nilearn_smfpca._checks import collected, component_name, in_python, rounded, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray
 from nilearn_smfpca.core.completion import completed_scores
 from nilearn_smfpca.core.components import Components
@@ -143,7 +143,8 @@ def _fit_once(
 
     def report(index: int, fwhm: float, n_iter: int) -> None:
         log(
-            f"component {index + 1} ({component_name(index)}): fwhm {fwhm:.3g}, {n_iter} iterations"
+            f"component {index + 1} ({component_name(index)}): fwhm {rounded(fwhm)}, "
+            f"{n_iter} iterations"
         )
 
     cohort = cohort.only(included)
@@ -170,7 +171,7 @@ def _fit_once(
             components = _shrunk(components, dataset, settings, preprocessor)
             log(f"shrinkage: {components.shrinkage}")
         noise = model_residuals(dataset, components)
-        completed = completed_scores(dataset, components, noise, settings)
+        completed = completed_scores(dataset, components, settings)
     _diagnose(components, settings)
     return Fit(params, preprocessor, components, subjects, noise, completed=completed)
 

@@ -155,6 +155,7 @@ def _verdict(study: Study) -> str:
         "agreement between halves of the cohort": fit.components.reproducibility,
         "stability under resampling": study.bootstrap,
         "reliability between halves of a scan": study.reliability,
+        "reliability between visits": study.visits,
     }
     made = [name for name, result in checks.items() if result is not None]
     total = f"{fit.components.ratios.sum():.1%} of the variance"

@@ -176,8 +176,8 @@ def _decomposition(fit: Fit) -> Iterator[str]:
     yield smoothing if found.alphas.any() else "No smoothing was applied, which is plain PCA."
     if fit.completed is not None:
         yield (
-            "For any test of the scores, missing values were first filled from the mean and the "
-            "components by expectation maximisation."
+            "For any test of the scores, missing values were first filled by regression on the "
+            "principal components of the region that nearly all subjects had."
         )
     was_split = found.reproducibility is not None or (found.n_folds and isinstance(params.cv, int))
     if fit.grouped_by and was_split:

@@ -21,6 +21,7 @@ from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.covariates import is_numeric
 
+_UNCHANGED = 0.8  # a correlation
 QUALITY = {"mean_fd": "head motion", "minutes_kept": "the minutes kept"}
 
 
@@ -124,13 +125,26 @@ class Study:
             else:
                 doubts.append("it replicates only together with later ones")
         if self.bootstrap is not None and self.bootstrap.stability[index] < STABLE:
-            doubts.append("it mixes with other components from sample to sample")
+            cause = (
+                "is flat only by smoothing"
+                if fit.is_flat[index]
+                else "mixes with other components from sample to sample"
+            )
+            doubts.append(f"it {cause}")
         if fit.preprocessor.kind != "points" and carried_alone(fit)[:, index].any():
             doubts.append("one subject carries it alone")
+        if (
+            fit.completed is not None
+            and np.corrcoef(fit.completed[:, index], fit.scores[fit.included, index])[0, 1]
+            < _UNCHANGED
+        ):
+            doubts.append("its scores change when the missing regions are filled")
         if index in self.noisy:
             doubts.append("it is mostly noise of the scan")
         elif (halves := self.reliability) is not None and halves.ci_low.iloc[index] <= 0:
             doubts.append("its reliability cannot be told from none with so few subjects")
+        if self.visits is not None and self.visits.ci_high.iloc[index] < RELIABLE:
+            doubts.append("its scores do not repeat between visits")
         if causes := self.follows.get(index):
             doubts.append(f"it follows {causes}")
         return doubts

@@ -70,6 +70,10 @@ def screen(
             found.sketches,
             len(centres),
         )
+        if centres:  # there a broad difference can pass for a spike, so its look-alikes decide
+            own[
+                (own[:, 0] == "spike") & (reasons[rows, 0] != "spike") & (distances[rows] > _FAR)
+            ] = ""
         # A small stratum shows less than the whole cohort, whose findings it need only bear out.
         stands = (
             (own[:, 0] == "")
@@ -85,6 +89,9 @@ def screen(
     is_sound = (reasons[:, 0] == "") & np.isfinite(distances)
     for index, reason in _unusual(deviations, distances, is_sound, people, values.shape[1]):
         reasons[index] = reason
+    for rows in (strata == each for each in np.flatnonzero((sizes > 2) & (sizes < LEAST_SUBJECTS))):
+        if len(sizes) > 1 and np.isin(reasons[rows, 0], ["alone", "scale"]).all():
+            reasons[rows] = ""  # what a whole small site shares is adjusted for
     return reasons, sketches
 
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nilearn_smfpca as smfpca
 from benchmarks.combinations import FEATURES, MESH, SPHERE, fitted, study
 from nilearn_smfpca import SMFPCA, associate_scores, bootstrap_components
+from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
 from nilearn_smfpca.cli import main
 from nilearn_smfpca.core import resampling
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
@@ -94,7 +95,8 @@ def test_scaling_a_site_makes_no_interaction(rng):
         associate_scores(model, table, "age:site")
 
 
-def test_holes_in_one_group_move_no_effect(rng):
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_holes_in_one_group_move_no_effect(count, rng):
     table = pd.DataFrame({"patient": np.arange(400) % 2 == 1})
     second = 0.5 * rng.normal(size=400) + 0.75 * table.patient
     maps = (
@@ -104,14 +106,15 @@ def test_holes_in_one_group_move_no_effect(rng):
     )
     holed = np.where(np.outer(table.patient, Z > 0.5), np.nan, maps)
     whole, model = (
-        SMFPCA(2, mesh=MESH, fwhm=20, outliers="ignore").fit(each) for each in (maps, holed)
+        SMFPCA(count, mesh=MESH, fwhm=20, outliers="ignore").fit(each) for each in (maps, holed)
     )
     expected, found = (
         associate_scores(m, table, "patient", n_permutations=9) for m in (whole, model)
     )
-    assert_allclose(found.standardized.abs(), expected.standardized.abs(), atol=0.05)
+    assert_allclose(found.standardized.abs()[:2], expected.standardized.abs()[:2], atol=0.05)
+    assert np.all(found.standardized.abs()[2:] < 0.25)
     new = associate_scores(whole, table.assign(map=list(holed)), "patient", n_permutations=9)
-    assert_allclose(new.standardized, expected.standardized, atol=0.05)
+    assert_allclose(new.standardized[:2], expected.standardized[:2], atol=0.05)
 
 
 def test_a_finding_that_another_variable_explains(rng):
@@ -225,3 +228,40 @@ def test_apply_treats_outliers_as_the_model_did(flags, n, rng, tmp_path, monkeyp
     assert (
         "10 of the 60 maps are of people in the training cohort: sub-50" in capsys.readouterr().err
     )
+
+
+def test_dropout_causes_no_false_changes(rng):
+    found = []
+    for scores in rng.normal(size=(400, 100, 1)) + 0.8 * rng.normal(size=(400, 100, 2)):
+        who, time = np.nonzero(np.c_[np.ones(100), scores[:, 0] > 0])
+        both, drift = decorrelated(np.c_[time**0, time, scores[who, time]], who)
+        found.append(SandwichTest(both[:, :2], 1, who, drift).approximate_p(both[:, 2]) < 0.05)
+    assert 0.02 < np.mean(found) < 0.075
+
+
+def test_visits_that_no_column_names_draw_a_caution(rng):
+    scores = rng.normal(size=(160, 1)) + 0.1 * rng.normal(size=(160, 2))
+    who, time = np.nonzero(np.c_[np.ones(160), scores[:, 0] > 0])
+    maps = scores[who, time][:, None] + 0.2 * rng.normal(size=(len(who), len(Z)))
+    model, table = (
+        SMFPCA(1, mesh=MESH, fwhm=20).fit(maps),
+        pd.DataFrame({"pid": who, "later": time > 0}),
+    )
+    with pytest.warns(InferenceWarning, match="If rows are repeated visits"):
+        associate_scores(model, table, "later", groups="pid", n_permutations=99)
+
+
+def test_scores_that_do_not_repeat_between_visits_are_doubtful(rng):
+    table = pd.DataFrame(
+        {"map": list(cortex_like(rng, 160))}, [f"sub-{i // 2}_ses-{i % 2}" for i in range(160)]
+    )
+    report = str(SMFPCA(1, mesh=MESH, fwhm=20).fit(table).generate_report(cohort=table))
+    assert "PC1 is doubtful: its scores do not repeat between visits" in report
+
+
+@pytest.mark.filterwarnings("ignore:The maps of site")
+def test_a_small_site_with_an_offset_is_not_excluded(rng):
+    maps = cortex_like(rng, 43) + 0.8 * (np.arange(43) < 3)[:, None]
+    table = pd.DataFrame({"map": list(maps), "site": ["a"] * 3 + ["b"] * 40})
+    model = SMFPCA(1, mesh=MESH, fwhm=20, adjust="site", outliers="exclude").fit(table)
+    assert not model.subjects_.excluded.any()
