@@ -15,6 +15,7 @@ NAMES = [
     "screening",
     "rank",
     "associations",
+    "maps",
     "combinations",
     "reliability",
     "sites",

@@ -20,13 +20,14 @@ BUMPS = {"broad": (14, 0.04), "focal": (2, 0.2)}  # the SD of a bump in mm, and 
 
 
 @cache
-def _surface():
+def brainstem():
+    """Make the surface and the components of study 1."""
     return datasets.make_brainstem()
 
 
 def maps_of(scores: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Mix the three components of study 1, and add its noise."""
-    return scores * [5, 3, 1] @ _surface().components + random.normal(0, 0.1, (len(scores), 642))
+    return scores * [5, 3, 1] @ brainstem().components + random.normal(0, 0.1, (len(scores), 642))
 
 
 def analysed(
@@ -36,7 +37,7 @@ def analysed(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         table = design.table.reset_index(drop=True)
-        model = SMFPCA(k, mesh=_surface().mesh, fwhm=8).fit(X)
+        model = SMFPCA(k, mesh=brainstem().mesh, fwhm=8).fit(X)
         options = design.options | {"n_permutations": N_PERMUTATIONS, "random_state": seed}
         effects = associate_scores(model, table, design.tested, **options)
     return model, effects, any("Too few" in str(each.message) for each in caught)
@@ -75,7 +76,7 @@ def power(case: str, seed: int) -> tuple[bool, bool]:
 def with_an_effect(effect: str, seed: int) -> tuple[bool, bool]:
     """Tell whether five components, and vertex-wise tests, find a bump that grows with age."""
     random, (width, height) = np.random.default_rng(seed), BUMPS[effect]
-    distances = geodesic_distances(as_geometry(_surface().mesh).joined, random.integers(642))
+    distances = geodesic_distances(as_geometry(brainstem().mesh).joined, random.integers(642))
     age = random.normal(size=N_SUBJECTS)
     X = maps_of(random.normal(size=(N_SUBJECTS, 3)), random)
     X += np.outer(age, height / 2 * np.exp(-((distances / width) ** 2) / 2))

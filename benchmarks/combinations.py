@@ -8,7 +8,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from benchmarks.common import publish
-from nilearn_smfpca import SMFPCA, associate_scores
+from nilearn_smfpca import SMFPCA, associate_maps, associate_scores
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fem.shapes import cube_sphere
 
@@ -79,37 +79,36 @@ def fitted(table: pd.DataFrame, options: dict, features: set[str]) -> SMFPCA:
     return SMFPCA(2, mesh=MESH, fwhm=20, **options).fit(table, groups=groups)
 
 
-def under_the_null(seed: int) -> tuple[bool, bool]:
-    """Tell whether a study has a finding, and whether its tests warned."""
+def under_the_null(seed: int) -> list[bool]:
+    """Tell whether a study's scores, and its maps, give a finding, and whether the tests warned."""
     table, options, tests = study(features := drawn_features(seed), seed)
+    tests |= {"n_permutations": N_PERMUTATIONS, "random_state": seed}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = fitted(table, options | {"n_jobs": 1}, features)
         caught.clear()
-        effects = associate_scores(
-            model,
-            table.drop(columns="map"),
-            **tests,
-            n_permutations=N_PERMUTATIONS,
-            random_state=seed,
-        )
-    return effects.p_corrected.min() <= 0.05, any(
-        each.category is InferenceWarning for each in caught
-    )
+        of_scores = associate_scores(model, table.drop(columns="map"), **tests)
+        is_warned = any(each.category is InferenceWarning for each in caught)
+        of_maps = associate_maps(model, table, **tests).table
+    return [each.p_corrected.min() <= 0.05 for each in (of_scores, of_maps)] + [is_warned]
 
 
 def main() -> None:
-    """Publish each pair's share of false positives that draw no warning."""
-    found, warned = np.transpose(Parallel(-1)(map(delayed(under_the_null), range(N_STUDIES))))
+    """Publish each pair's false positives: of the scores without a warning, and of the maps."""
+    runs = Parallel(-1)(map(delayed(under_the_null), range(N_STUDIES)))
+    found, in_maps, warned = np.transpose(runs)
     has = np.array(
         [[name in drawn_features(seed) for name in FEATURES] for seed in range(N_STUDIES)]
     )
-    counts, false = (has.T * weights @ has for weights in (1, 1 * (found & ~warned)))
-    rows = [
-        {"With": name} | {FEATURES[j]: f"{false[i, j] / counts[i, j]:.1%}" for j in range(i)}
-        for i, name in enumerate(FEATURES)
-    ]
-    publish("combinations", rows[1:])
+    counts = has.T * 1 @ has
+    for table, is_false in (("combinations", found & ~warned), ("combinations_maps", in_maps)):
+        shares = has.T * (1 * is_false) @ has / counts
+        rows = [
+            {"With": name} | {FEATURES[j]: f"{shares[i, j]:.1%}" for j in range(i)}
+            for i, name in enumerate(FEATURES)
+        ]
+        publish(table, rows[1:])
     overall = {"Studies": N_STUDIES, "Fewest with a pair": counts.min()}
     shares = {"False positives": found, "Without a warning": found & ~warned, "Warned": warned}
+    shares["False positives of the maps"] = in_maps
     publish("combinations_overall", [overall | {k: f"{v.mean():.1%}" for k, v in shares.items()}])

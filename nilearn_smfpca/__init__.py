@@ -4,6 +4,7 @@ from nilearn_smfpca import datasets, exceptions, plotting
 from nilearn_smfpca._version import __version__
 from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.bootstrap import bootstrap_components
+from nilearn_smfpca.analysis.maps import associate_maps
 from nilearn_smfpca.analysis.matching import match_components
 from nilearn_smfpca.analysis.new_cohort import adapt_model
 from nilearn_smfpca.analysis.regions import region_table
@@ -28,6 +29,7 @@ __all__ = [
     "__version__",
     "adapt_model",
     "alpha_grid",
+    "associate_maps",
     "associate_scores",
     "bootstrap_components",
     "cache_info",

@@ -3,32 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from sklearn.utils import check_random_state
 
-from nilearn_smfpca._checks import (
-    check_positive,
-    collected,
-    component_name,
-    in_python,
-    joined,
-    warn,
-)
-from nilearn_smfpca._typing import FloatArray, IntArray, RandomLike
+from nilearn_smfpca._checks import collected, component_name, in_python, joined, warn
+from nilearn_smfpca._typing import FloatArray, RandomLike
+from nilearn_smfpca.analysis.draws import Draws, draw, seed_of, share_reaching
 from nilearn_smfpca.analysis.sandwich import SandwichTest
 from nilearn_smfpca.analysis.terms import Sample, Term
 from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.formats.tables import columns_of
 from nilearn_smfpca.inputs.covariates import as_names, factors_of
-from nilearn_smfpca.runtime.threads import slices
 
 SIGNIFICANT = 0.05
-_VALUES_AT_ONCE = 2**21
 _CONFIDENCE = 0.95
 _EFFECT = ("effect", "ci_low", "ci_high")
 _STANDARDIZED = ("standardized", "standardized_low", "standardized_high")
@@ -74,9 +65,9 @@ def associate_scores(
         A column of families, whose members are not independent. By default the model's own
         groups, or else a ``participant_id`` column whose values repeat.
     n_permutations : int, default=5000
-        How often the residuals are rearranged. The smallest p is one over this number.
+        The number of permutations. The smallest p is one over this number.
     random_state : int, RandomState or None, default=0
-        Seeds the rearrangements.
+        Seeds the permutations.
 
     Returns
     -------
@@ -105,45 +96,46 @@ def associate_scores(
     >>> (associate_scores(model, cohort, "age").p_corrected < 0.05).tolist()
     [True, False]
     """
-    check_positive(n_permutations, "n_permutations", whole=True)
-    variables = as_names(tested, "tested")
+    seed, variables = seed_of(n_permutations, random_state), as_names(tested, "tested")
     sample = Sample.of(model, cohort, variables, adjust, groups)
-    draws = _Draws.of(sample.families, n_permutations, random_state)
     rows, nulls, is_skewed = [], [], []
     for name in variables:
         term = sample.term(name)
-        own, used = pd.factorize(sample.families[term.rows])
-        ordinary, own_draws = SandwichTest(term.design, term.n_own, own), draws.among(used)
-        _warn_if_few(term, ordinary, own)
-        for component, scores in enumerate(sample.scores[term.rows].T):
-            regression, values = ordinary, scores
-            if sample.people is not None:
-                regression, values = sample.regression(term, component)
+        ordinary, tests = ordinary_test(sample, term), sample.regressions(term)
+        nulls += list(
+            null_of_scores(sample, term, tests, draw(sample.families, n_permutations, seed))
+        )
+        for component, (regression, values) in enumerate(tests):
+            scores, null = sample.scores[term.rows, component], nulls[component - len(tests)]
             is_skewed.append(_is_too_skewed(regression, values))
-            nulls.append(own_draws.approximate_p(regression, values))
             effect = regression.interval(values, _CONFIDENCE)
             row = {"component": component, "variable": name, "contrast": term.contrast}
             row |= dict(zip(_EFFECT, effect, strict=True)) | _ordinary(ordinary, scores)
-            row |= {
-                "p_permuted": _share_reaching(nulls[-1], nulls[-1][0, 0]),
-                "p_corrected": np.nan,
-            }
+            row |= {"p_permuted": share_reaching(null, null[0, 0]), "p_corrected": np.nan}
             row |= {"n": len(values), "n_excluded": sample.n_excluded}
             row["n_missing"] = sample.n_given - sample.n_excluded - len(values)
             standardized = effect * term.step / (scores.std(ddof=1) or np.inf)
             rows.append(row | dict(zip(_STANDARDIZED, standardized, strict=True)))
 
-    least, effects = np.min(nulls, axis=0), pd.DataFrame(rows)
-    effects["p_corrected"] = [_share_reaching(least, null[0, 0]) for null in nulls]
+    largest, effects = np.max(nulls, axis=0), pd.DataFrame(rows)
+    effects["p_corrected"] = [share_reaching(largest, null[0, 0]) for null in nulls]
     _warn_of_skew(effects[np.array(is_skewed) & effects.p_corrected.between(*_BORDERLINE_P)])
     effects = effects.sort_values("component", kind="stable", ignore_index=True)
     effects["component_name"] = effects.component.map(component_name)
     for caution in (cautions := list(_cautions(sample, effects))):
         warn(caution, InferenceWarning)
-    effects.attrs = {"adjust": sample.fixed, "groups": sample.grouped_by, "cautions": cautions}
-    effects.attrs |= {"n_permutations": n_permutations, "has_visits": sample.people is not None}
-    effects.attrs["has_gains"] = bool(sample.gains.size)
+    effects.attrs = sample.description | {"n_permutations": n_permutations, "cautions": cautions}
     return effects
+
+
+def null_of_scores(
+    sample: Sample, term: Term, tests: list[tuple[SandwichTest, FloatArray]], draws: Iterator[Draws]
+) -> FloatArray:
+    """Return the (n_components, n_kinds, n_draws) evidence against the null: -log p."""
+    used = pd.unique(sample.families[term.rows])
+    batches = (each.among(used) for each in draws)
+    p = np.concatenate([[each.approximate_p(*test) for test in tests] for each in batches], axis=2)
+    return -np.log(np.maximum(p, 1e-300))
 
 
 def _cautions(sample: Sample, effects: pd.DataFrame) -> Iterator[str]:
@@ -184,47 +176,10 @@ def _lost(found: pd.DataFrame, *models: tuple[Sample, Term]) -> str:
     """List the components whose finding in the first model does not hold in the second."""
     lost = []
     for index in found.component:
-        tests = (sample.regression(term, index) for sample, term in models)
+        tests = (sample.regressions(term)[index] for sample, term in models)
         before, after = (regression.approximate_p(values) for regression, values in tests)
         lost += [component_name(index)] if after > max(SIGNIFICANT, 2 * before) else []
     return joined(lost)
-
-
-@dataclass(frozen=True)
-class _Draws:
-    """Rearrangements of the residuals, which all tests share. The first is none at all.
-
-    Flips of sign allow for unequal variance, but assume symmetry. Permutations allow for skewed
-    scores, but only independent subjects can be permuted. Where both apply, the larger p counts.
-    """
-
-    signs: IntArray  # of each family
-    orders: IntArray | None
-
-    @classmethod
-    def of(cls, families: IntArray, count: int, random_state: RandomLike) -> _Draws:
-        random, n_families = check_random_state(random_state), len(set(families))
-        signs = random.randint(0, 2, (1 + count, n_families), np.int8) * 2 - 1
-        signs[0] = 1
-        if n_families < len(families):
-            return cls(signs, None)
-        orders = [np.arange(n_families), *(random.permutation(n_families) for _ in range(count))]
-        return cls(signs, np.array(orders, np.int32))
-
-    def among(self, families: IntArray) -> _Draws:
-        """Keep the families that have a value, which are in rising order if they are subjects."""
-        if self.orders is None or len(families) == self.signs.shape[1]:
-            return _Draws(self.signs[:, families], self.orders)
-        kept = self.orders[np.isin(self.orders, families)].reshape(len(self.orders), -1)
-        return _Draws(self.signs[:, families], np.searchsorted(families, kept))
-
-    def approximate_p(self, regression: SandwichTest, values: FloatArray) -> FloatArray:
-        """Return (n_kinds, n_draws) p values, which put tests of any size on one scale."""
-        batches = slices(len(self.signs), _VALUES_AT_ONCE // (len(values) * regression.n_tested))
-        kinds = [[regression.flipped_p(values, self.signs[each]) for each in batches]]
-        if self.orders is not None:
-            kinds.append([regression.permuted_p(values, self.orders[each]) for each in batches])
-        return np.array([np.concatenate(each) for each in kinds])
 
 
 def _ordinary(regression: SandwichTest, values: FloatArray) -> dict[str, float]:
@@ -241,7 +196,10 @@ def _ordinary(regression: SandwichTest, values: FloatArray) -> dict[str, float]:
     }
 
 
-def _warn_if_few(term: Term, regression: SandwichTest, families: IntArray) -> None:
+def ordinary_test(sample: Sample, term: Term) -> SandwichTest:
+    """Set up least squares without a random intercept, and warn if its subjects are too few."""
+    families = pd.factorize(sample.families[term.rows])[0]
+    regression = SandwichTest(term.design, term.n_own, families)
     units = "subjects" if families.max() + 1 == len(families) else "people or families"
     smallest = pd.Series(families).groupby(term.cells).nunique().min()
     if families.max() + 1 < _ENOUGH_FAMILIES:
@@ -251,12 +209,13 @@ def _warn_if_few(term: Term, regression: SandwichTest, families: IntArray) -> No
     elif regression.freedom < _ENOUGH_FREEDOM:
         cause = f"a few {units} with extreme values decide its effect"
     else:
-        return
+        return regression
     warn(
         f"Too few subjects for the p values and intervals of {term.name!r} to hold: {cause}. Add "
         "subjects, merge levels or transform the variable, or read the result as a hint.",
         InferenceWarning,
     )
+    return regression
 
 
 def _is_too_skewed(regression: SandwichTest, values: FloatArray) -> bool:
@@ -273,7 +232,3 @@ def _warn_of_skew(doubtful: pd.DataFrame) -> None:
             "subjects, or read the result as a hint.",
             InferenceWarning,
         )
-
-
-def _share_reaching(null: FloatArray, p: float) -> float:
-    return float(np.mean(null <= p * (1 + 1e-9), axis=1).max())

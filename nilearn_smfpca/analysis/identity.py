@@ -30,7 +30,9 @@ from nilearn_smfpca.inputs.subjects import (
 _BEYOND_CHANCE, _PLAINLY_ALIKE = 2.5, 0.9  # a correlation in standard errors, and as it is
 
 
-def with_scores(model: SMFPCA, table: pd.DataFrame) -> tuple[pd.DataFrame, FloatArray, IntArray]:
+def with_scores(
+    model: SMFPCA, table: pd.DataFrame, cohort: Cohort | None = None
+) -> tuple[pd.DataFrame, FloatArray, IntArray]:
     """Return a table with a row for each visit, the rows' scores or NaN, and their subjects or -1.
 
     Rows with maps are scored, and the others are matched to the training subjects.
@@ -38,7 +40,7 @@ def with_scores(model: SMFPCA, table: pd.DataFrame) -> tuple[pd.DataFrame, Float
     fit = fit_of(model)
     stated = subjects_of(table, fit.id_column, fit.session_column)
     if data_columns(table):
-        scored = fit.score(cohort := cohort_of(model, table))
+        scored = fit.score(cohort := cohort or cohort_of(model, table))
         scores = np.where(scored.counts[:, None] > 0, scored.scores, np.nan)
         subjects = recognised(fit, scored.scores, stated)
         usable = (scored.counts > 0) & ((subjects < 0) | fit.included[subjects])

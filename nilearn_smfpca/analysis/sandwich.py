@@ -8,7 +8,6 @@ distribution (Tipton and Pustejovsky, 2015).
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, sparse, stats
 
 from nilearn_smfpca._typing import FloatArray, IntArray
@@ -27,12 +26,11 @@ class SandwichTest:
     def __init__(
         self, design: FloatArray, n_tested: int, families: IntArray, drift: FloatArray | None = None
     ) -> None:
-        self.n_tested, n_subjects = n_tested, len(design)
+        self.n_tested = n_tested
         self.basis, triangle = np.linalg.qr(design)
         self._length = triangle[-1, -1]  # of the last column, once the others are regressed out
         self._drift = np.zeros(n_tested) if drift is None else (triangle @ drift)[-n_tested:]
-        entries = np.ones(n_subjects), (families, np.arange(n_subjects))
-        self._by_family = sparse.csr_array(entries)
+        self._by_family = sum_by(families)
         self._weights = self._inflated(self.basis[:, -n_tested:], families)
         # How each family's weighted sum of residuals depends on the coefficients.
         self._leverage = self._family_products(self._weights, self.basis)
@@ -134,32 +132,42 @@ class SandwichTest:
         return inflated
 
 
-def decorrelated(columns: FloatArray, people: IntArray) -> tuple[FloatArray, FloatArray]:
-    """Take from each visit the share of its person's mean that leaves the visits uncorrelated.
+def sum_by(groups: IntArray) -> sparse.csr_array:
+    """Return the matrix that adds up the rows of each group. Groups are numbered from 0."""
+    return sparse.csr_array((np.ones(len(groups), np.float32), (groups, np.arange(len(groups)))))
+
+
+def decorrelation(
+    columns: FloatArray, people: IntArray | None
+) -> tuple[sparse.csr_array, FloatArray]:
+    """Return the symmetric matrix that leaves each person's visits uncorrelated.
 
     The columns are a design and then the values. Least squares on the result is that of a model
     with a random intercept, whose variance is estimated by restricted maximum likelihood. So a
     change is not biased by dropout that depends on earlier visits. It then depends on that
     variance, so also return how far the coefficients move over one standard error of it.
     """
-    sizes = np.bincount(people)
-    means = pd.DataFrame(columns).groupby(people).transform("mean").to_numpy()
-    freedom = len(columns) - columns.shape[1] + 1
+    identity = sparse.csr_array(sparse.identity(len(columns)))
+    if people is None:
+        return identity, np.zeros(columns.shape[1] - 1)
+    sizes, freedom = np.bincount(people), len(columns) - columns.shape[1] + 1
+    means = sum_by(people).T @ (sum_by(people) / sizes[:, None])
 
-    def whitened(log_ratio: float) -> FloatArray:
-        return columns - (1 - (1 + sizes[people, None] * np.exp(log_ratio)) ** -0.5) * means
+    def matrix(log_ratio: float) -> sparse.csr_array:
+        shares = 1 - (1 + sizes[people, None] * np.exp(log_ratio)) ** -0.5
+        return sparse.csr_array(identity - means.multiply(shares))
 
     def deviance(log_ratio: float) -> float:
-        logs = np.log(np.diag(np.linalg.qr(whitened(log_ratio), mode="r")) ** 2 + 1e-300)
+        logs = np.log(np.diag(np.linalg.qr(matrix(log_ratio) @ columns, mode="r")) ** 2 + 1e-300)
         return float(
             freedom * logs[-1] + logs[:-1].sum() + np.log1p(sizes * np.exp(log_ratio)).sum()
         )
 
     def coefficients(log_ratio: float) -> FloatArray:
-        both = whitened(log_ratio)
+        both = matrix(log_ratio) @ columns
         return np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=None)[0]
 
     best = optimize.minimize_scalar(deviance, bounds=_LOG_RATIOS, method="bounded").x
     curvature = (deviance(best - _STEP) - 2 * deviance(best) + deviance(best + _STEP)) / _STEP**2
     error = np.sqrt(2 / max(curvature, 1))
-    return whitened(best), (coefficients(best + error) - coefficients(best - error)) / 2
+    return matrix(best), (coefficients(best + error) - coefficients(best - error)) / 2

@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
 from nilearn_smfpca._checks import collected
 from nilearn_smfpca._typing import BoolArray, FloatArray, IntArray
 from nilearn_smfpca.analysis.identity import groups_for, with_scores
-from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
+from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelation
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.fitting.adjustment import Adjustment
 from nilearn_smfpca.formats.tables import find_heading
+from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.column_types import without_codes
 from nilearn_smfpca.inputs.covariates import Coding, as_names, factors_of, is_numeric, terms_of
 from nilearn_smfpca.inputs.subjects import LEAST_GROUPS, are_people, people_among, subjects_of
@@ -37,6 +38,7 @@ class Sample:
     grouped_by: str | None
     n_excluded: int
     n_given: int
+    rows: IntArray  # among those that were given
 
     @classmethod
     def of(
@@ -46,12 +48,13 @@ class Sample:
         variables: list[str],
         adjust: object,
         groups: object,
+        maps: Cohort | None = None,
     ) -> Sample:
-        """Score or match the rows, and keep those that are usable."""
+        """Score or match the rows, and keep the usable ones. ``maps`` saves reading them."""
         fit = fit_of(model)
         if not isinstance(cohort, pd.DataFrame):
             raise TypeError(f"cohort must be a cohort table, got {type(cohort).__name__}.")
-        cohort, scores, subjects = with_scores(model, cohort)
+        cohort, scores, subjects = with_scores(model, cohort, maps)
         fixed = list(dict.fromkeys([*fit.adjusted_for, *as_names(adjust, "adjust")]))
         table, is_complete = tested_columns(cohort, variables, fixed, fit.adjusted_for)
         if fit.adjustment is not None:  # codes that the model took as labels are labels here too
@@ -85,6 +88,7 @@ class Sample:
             None if related is None else str(related.name),
             int(is_excluded.sum()),
             len(cohort),
+            rows,
         )
 
     def term(self, name: str, others: Sequence[str] = (), rows: BoolArray | None = None) -> Term:
@@ -92,13 +96,25 @@ class Sample:
         fixed = list(dict.fromkeys([*self.fixed, *others]))
         return Term.of(self.table, name, fixed, rows).allowing_for(self.gains)
 
-    def regression(self, term: Term, component: int) -> tuple[SandwichTest, FloatArray]:
-        """Return the test of a component, and the values to give it."""
-        both, drift = np.c_[term.design, self.scores[term.rows, component]], None
-        if self.people is not None:
-            both, drift = decorrelated(both, pd.factorize(self.people[term.rows])[0])
-        families = pd.factorize(self.families[term.rows])[0]
-        return SandwichTest(both[:, :-1], term.n_own, families, drift), both[:, -1]
+    def decorrelation(self, term: Term, columns: FloatArray) -> tuple[sparse.csr_array, FloatArray]:
+        """Fit a random intercept to the last column, if anyone has several visits."""
+        people = None if self.people is None else pd.factorize(self.people[term.rows])[0]
+        return decorrelation(columns, people)
+
+    def regressions(self, term: Term) -> list[tuple[SandwichTest, FloatArray]]:
+        """Return the test of each component, and the values to give it."""
+        families, tests = pd.factorize(self.families[term.rows])[0], []
+        for scores in self.scores[term.rows].T:
+            matrix, drift = self.decorrelation(term, np.c_[term.design, scores])
+            test = SandwichTest(matrix @ term.design, term.n_own, families, drift)
+            tests.append((test, matrix @ scores))
+        return tests
+
+    @property
+    def description(self) -> dict[str, object]:
+        """What a methods paragraph has to say of the regressions."""
+        features = {"has_visits": self.people is not None, "has_gains": bool(self.gains.size)}
+        return {"adjust": self.fixed, "groups": self.grouped_by, **features}
 
 
 def _gains(adjustment: Adjustment | None, table: pd.DataFrame) -> FloatArray:

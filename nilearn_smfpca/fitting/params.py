@@ -54,20 +54,20 @@ def check_parameters(params: Params) -> None:
     if params.alpha is not None and params.fwhm is not None:
         raise ValueError("alpha and fwhm set the same smoothing. Give one of them, not both.")
     for name in ("alpha", "fwhm"):
-        values = _smoothing(getattr(params, name), name)
+        values = check_smoothing(getattr(params, name), name)
         if values is not None and len(values) not in (1, count):
             raise ValueError(
                 f"{name} has {len(values)} values but n_components is {count}. Give one value, or "
                 "one per component; to choose among candidates, use alphas."
             )
-    _smoothing(params.alphas, "alphas")
+    check_smoothing(params.alphas, "alphas")
     check_choice(params.selection, "selection", ("kfold", "gcv"))
     check_choice(params.penalty, "penalty", ("uniform", "adaptive"))
     check_choice(params.deflation, "deflation", ("subtract", "project"))
     check_choice(params.shrinkage, "shrinkage", (None, "auto"))
     if params.shrinkage and params.penalty == "adaptive":
         raise ValueError("shrinkage cannot be combined with penalty='adaptive'. Choose one.")
-    fixed = _smoothing(params.fwhm if params.alpha is None else params.alpha, "fwhm")
+    fixed = check_smoothing(params.fwhm if params.alpha is None else params.alpha, "fwhm")
     if params.shrinkage and fixed is not None and np.ptp(fixed):
         raise ValueError("shrinkage takes one smoothing for all components. Give one, or none.")
     check_choice(params.handle_unknown, "handle_unknown", ("error", "ignore"))
@@ -89,8 +89,8 @@ def settings_of(
     params: Params, dataset: Dataset, included: Any = None, y: Any = None, groups: Any = None
 ) -> Settings:
     """Resolve widths, folds and the seed. The rest is for splits, of the ``included`` subjects."""
-    widths = _smoothing(params.fwhm, "fwhm")
-    alphas = _smoothing(params.alpha, "alpha")
+    widths = check_smoothing(params.fwhm, "fwhm")
+    alphas = check_smoothing(params.alpha, "alpha")
     if widths is not None:
         alphas = alpha_for_width(widths, dataset.regression().density)
     adaptive = params.penalty == "adaptive"
@@ -111,14 +111,15 @@ def settings_of(
         seed=int(check_random_state(params.random_state).randint(2**31 - 1)),
         project=params.deflation == "project",
         alphas=alphas,
-        candidates=_smoothing(params.alphas, "alphas"),
+        candidates=check_smoothing(params.alphas, "alphas"),
         use_gcv=params.selection == "gcv",
         folds=_folds(params.cv, included, y, groups) if needs_folds else None,
         adaptive=adaptive,
     )
 
 
-def _smoothing(value: Any, name: str) -> FloatArray | None:
+def check_smoothing(value: Any, name: str) -> FloatArray | None:
+    """Return alphas or widths as an array, and refuse any that is negative."""
     if value is None:
         return None
     try:

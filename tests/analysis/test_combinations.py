@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nilearn_smfpca as smfpca
 from benchmarks.combinations import FEATURES, MESH, SPHERE, fitted, study
 from nilearn_smfpca import SMFPCA, associate_scores, bootstrap_components
-from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelated
+from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelation
 from nilearn_smfpca.cli import main
 from nilearn_smfpca.core import resampling
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
@@ -234,7 +234,8 @@ def test_dropout_causes_no_false_changes(rng):
     found = []
     for scores in rng.normal(size=(400, 100, 1)) + 0.8 * rng.normal(size=(400, 100, 2)):
         who, time = np.nonzero(np.c_[np.ones(100), scores[:, 0] > 0])
-        both, drift = decorrelated(np.c_[time**0, time, scores[who, time]], who)
+        matrix, drift = decorrelation(both := np.c_[time**0, time, scores[who, time]], who)
+        both = matrix @ both
         found.append(SandwichTest(both[:, :2], 1, who, drift).approximate_p(both[:, 2]) < 0.05)
     assert 0.02 < np.mean(found) < 0.075
 

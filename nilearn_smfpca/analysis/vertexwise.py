@@ -1,0 +1,143 @@
+"""The robust score test of one variable at every vertex (Hemerik, Goeman and Finos, 2020).
+
+With weights w, whose product with the values is the effect, and residuals e under the null, the
+statistic is ``sum(w e)^2 / sum((w e)^2)``, where a family's terms are added up first. Its
+denominator does not change when signs are flipped, so a batch of draws is one matrix product.
+
+A missing value has the residual 0, in a regression of that vertex on the subjects who have it. So
+it adds nothing to the effect, whoever lacks it.
+"""
+
+import numpy as np
+import pandas as pd
+
+from nilearn_smfpca._typing import AnyArray, FloatArray
+from nilearn_smfpca.analysis.draws import Draws
+from nilearn_smfpca.analysis.sandwich import sum_by
+from nilearn_smfpca.analysis.terms import Sample, Term
+from nilearn_smfpca.core.harmonization import regress_by_point
+from nilearn_smfpca.fem.rows import safe_divide
+from nilearn_smfpca.runtime.threads import parallel_map, slices
+
+_MOST_COLUMNS, _VALUES_AT_ONCE = 1024, 2**22
+_LEAST_SD = 0.3  # of the average, since its model is linear
+_ROUNDING = 1e-12  # of a variance, for maps in single precision whose range is 1
+_NO_INFORMATION = 1e-6  # of what the complete data would have
+
+
+class VertexTest:
+    """A term's test, with or without the scores held fixed.
+
+    From ``some`` vertices it estimates how the residuals' SD depends on the design, which the draws
+    preserve, and the random intercept of visits. What the scores explain of a vertex keeps each
+    score's own random intercept.
+    Otherwise dropout that depends on a score would bias the vertices that are noisier than it.
+    """
+
+    def __init__(self, sample: Sample, term: Term, some: FloatArray, is_partial: bool) -> None:
+        self.rows, scores = np.flatnonzero(term.rows), sample.scores[term.rows]
+        held, self._own = np.split(term.design, [-term.n_own], axis=1)
+        given = _orthonormal(np.c_[held, scores])
+        self.fixed = given if is_partial else _orthonormal(held)
+        self._families, self._used = pd.factorize(sample.families[term.rows])
+        self._by_family = sum_by(self._families)
+        left = np.ma.masked_invalid(regress_by_point(some[term.rows], self.fixed[:, 1:])[0])
+        sizes, basis = np.sqrt(np.mean(left**2, axis=1).filled(0)), _orthonormal(term.design)
+        relative = basis @ (basis.T @ sizes) / (sizes.mean() or 1)
+        self._sd = np.maximum(relative, _LEAST_SD).astype(np.float32)[:, None]
+        self._whitened = np.linalg.qr(self.fixed / self._sd)[0]
+        # In orthonormal columns, the statistic does not depend on the order of the levels.
+        whole = np.linalg.qr(self._own - self._own.mean(axis=0), mode="r")
+        axes, sizes, _ = np.linalg.svd(self._left(self._own) @ np.linalg.inv(whole), False)
+        design = np.c_[self.fixed, axes * (sizes**2 > _NO_INFORMATION)]
+
+        def weights_for(values: FloatArray) -> FloatArray:
+            matrix = sample.decorrelation(term, np.c_[design, values])[0]
+            return matrix @ np.linalg.pinv(matrix @ design)[-term.n_own :].T
+
+        typical = left.filled(0).sum(axis=1)
+        self.weights = weights_for(typical - given @ (given.T @ typical))
+        scores = self._left(scores)[:, : 0 if is_partial or sample.people is None else None]
+        self._slopes = np.linalg.pinv(scores).astype(np.float32)
+        self._extra = np.zeros((term.n_own, len(self._used), scores.shape[1]), np.float32)
+        for k, own in enumerate(scores.T):
+            extra = (weights_for(own) - self.weights) * own[:, None]
+            self._extra[..., k] = (self._by_family @ extra).T
+
+    def regress(self, values: AnyArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the effects, the information on them, and the coefficients of what is fixed."""
+
+        def residuals(block: AnyArray) -> tuple[FloatArray, FloatArray]:
+            left, found = regress_by_point(block, self.fixed[:, 1:])
+            return np.nan_to_num(left), np.r_[found[:1] / self.fixed[0, 0], found[1:]]
+
+        def regress(columns: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
+            left, coefficients = residuals(block := values[self.rows, columns])
+            gains = np.tile(self.weights.T @ self._own, (block.shape[1], 1, 1))
+            whole, holed = np.linalg.pinv(gains[0]), np.isnan(block).any(axis=0)
+            for j, own in enumerate(self._own.T if holed.any() else ()):
+                seen = own[:, None] + 0 * block[:, holed]
+                gains[holed, :, j] = residuals(seen)[0].T @ self.weights
+            information = np.einsum("ij,pji->p", whole, gains)
+            sums = self._terms(left).sum(axis=1, dtype=float)
+            effects = np.einsum("pij,jp->ip", np.linalg.pinv(gains, 1e-9), sums)
+            return effects, information > _NO_INFORMATION, coefficients
+
+        parts = zip(*parallel_map(regress, self._blocks(values)), strict=True)
+        effects, is_known, coefficients = map(np.hstack, parts)
+        return effects * is_known, is_known, coefficients
+
+    def statistics(self, maps: AnyArray, draws: Draws) -> tuple[FloatArray, FloatArray]:
+        """Return the first draw's statistic at each vertex, and the largest of each draw."""
+        draws, weights = draws.among(self._used), self.weights.astype(np.float32) * self._sd
+        signs, floor = draws.signs.astype(np.float32), _ROUNDING * np.sum(weights**2) + 1e-30
+        signs *= self._scales(weights.T[:, None] * signs[:, self._families])
+        if draws.orders is not None:
+            permuted = weights.T[:, np.argsort(draws.orders)]
+            squares = np.sum(permuted**2, axis=0)
+            permuted *= self._scales(permuted)
+
+        def test(columns: slice) -> tuple[FloatArray, FloatArray]:
+            terms = self._terms(left := self._left(maps[self.rows, columns]))
+            terms /= np.sqrt(np.einsum("jgp,jgp->p", terms, terms) + floor)
+            kinds = [_squared_norms(signs @ terms)]
+            if draws.orders is not None:
+                left /= self._sd
+                kinds.append(_squared_norms(permuted @ left) / (squares @ left**2 + floor))
+            return kinds[0][0].copy(), np.array([each.max(axis=1) for each in kinds])
+
+        observed, largest = zip(*parallel_map(test, self._blocks(maps)), strict=True)
+        return np.concatenate(observed), np.max(largest, axis=0)
+
+    def _blocks(self, values: AnyArray) -> list[slice]:
+        return slices(values.shape[1], min(_MOST_COLUMNS, _VALUES_AT_ONCE // len(self.rows)))
+
+    def _left(self, values: AnyArray) -> AnyArray:
+        """Return the residuals of weighted least squares, which a noisy group does not sway."""
+        basis = self._whitened.astype(values.dtype, copy=False)
+        return values - (basis * self._sd) @ ((basis / self._sd).T @ values)
+
+    def _terms(self, left: AnyArray) -> AnyArray:
+        """Return each family's part of the effects, (n_own, n_families, n_vertices)."""
+        weights = self.weights.astype(left.dtype).T
+        terms = np.array([self._by_family.multiply(each) @ left for each in weights])
+        return terms + self._extra @ (self._slopes @ left) if self._extra.size else terms
+
+    def _scales(self, drawn: AnyArray) -> AnyArray:
+        """Undo the loss of variance of each draw's weights, which are no longer residuals."""
+        whole, along = np.sum(drawn[:, 0] ** 2), drawn @ self._whitened.astype(np.float32)
+        left = np.maximum(whole - np.sum(along**2, axis=(0, 2)), 1e-3 * whole)
+        return np.sqrt(safe_divide(np.array(whole), left)).astype(np.float32)[:, None]
+
+
+def _orthonormal(columns: FloatArray) -> FloatArray:
+    """Return a basis whose first column is the intercept."""
+    columns = safe_divide(columns, np.linalg.norm(columns, axis=0))
+    axes, sizes, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
+    return np.c_[np.full(len(axes), len(axes) ** -0.5), axes[:, sizes > 1e-9]]
+
+
+def _squared_norms(sums: AnyArray) -> AnyArray:
+    return (
+        np.square(sums[0], out=sums[0]) if len(sums) == 1 else np.einsum("jdp,jdp->dp", sums, sums)
+    )
