@@ -11,16 +11,19 @@ replicate.
 # The files
 # ---------
 # We simulate 80 subjects at two sites. One's processing has failed, and another has no file.
+# Age and diagnosis act on whole patterns, and sex only on a small temporal patch.
 import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from nilearn.image import index_img, math_img
 
 from nilearn_smfpca import (
     SMFPCA,
     adapt_model,
+    associate_maps,
     associate_scores,
     bootstrap_components,
     datasets,
@@ -42,6 +45,8 @@ table = pd.DataFrame(
     }
 )
 maps = 2.5 + data.X + 0.2 * (table[["site"]] == "south").to_numpy()
+patch = np.linalg.norm(data.mesh.parts["left"].coordinates - [-55, -20, -15], axis=1) < 12
+maps -= 0.04 * np.outer(table.sex == "F", patch)
 maps[17] *= 1000
 
 scratch = tempfile.TemporaryDirectory()
@@ -71,8 +76,18 @@ print(
 plotting.plot_association(model, cohort["age"], 0)
 
 # %%
-# Where?
-# ------
+# Effects outside the components
+# ------------------------------
+# No component carries the patch, so the scores cannot show it. ``associate_maps`` also tests the
+# vertices, and gives one p value per variable.
+found = associate_maps(model, cohort, ["age", "group", "sex"])
+print(found.table[["variable", "p_corrected", "significant_share", "partial_significant_share"]])
+evidence = math_img("-np.log10(p)", p=index_img(found.partial_p_img, 2))
+plotting.plot_map(evidence, threshold=1.3, title="Sex, given the scores", label="-log10 p")
+
+# %%
+# Where do the components lie?
+# ----------------------------
 # The outlines hold over a whole component at once. Any atlas names the places; ours is three slabs.
 bootstrap = bootstrap_components(model, cohort)
 plotting.plot_components(model, bootstrap=bootstrap, scale="sd", unit="mm")
@@ -107,7 +122,11 @@ print(match_components(SMFPCA(model.n_components_, mesh=mesh).fit(east), model).
 # %%
 # One page holds it all, with a methods paragraph.
 report = model.generate_report(
-    cohort=cohort, bootstrap=bootstrap, associations=effects, regions=regions
+    cohort=cohort,
+    bootstrap=bootstrap,
+    associations=effects,
+    regions=regions,
+    map_associations=found,
 )
 report.save_as_html(folder / "report.html")
 scratch.cleanup()

@@ -40,6 +40,7 @@ from nilearn_smfpca.runtime.threads import count_threads, threads
 
 if TYPE_CHECKING:
     from nilearn_smfpca.analysis.bootstrap import BootstrapResult
+    from nilearn_smfpca.analysis.maps import MapAssociations
 
 # These change no result, so they follow the estimator. All others stay as they were in the fit.
 _LIVE = ("max_distance", "max_memory", "n_jobs", "verbose")
@@ -346,6 +347,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         reliability: pd.DataFrame | None = None,
         unit: str | None = None,
         methods: str | None = None,
+        map_associations: MapAssociations | None = None,
     ) -> HTMLReport:
         """Make one self-contained page: a summary, the evidence, and a methods paragraph.
 
@@ -364,6 +366,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
             The data's unit, such as "mm".
         methods : str, default=None
             Sentences on how the maps were made, with which the methods paragraph begins.
+        map_associations : object, default=None
+            The result of :func:`associate_maps`. With ``regions``, its findings are named by them.
 
         Returns
         -------
@@ -373,8 +377,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         from nilearn_smfpca.reporting import report_of_fit  # these build on this module
         from nilearn_smfpca.reporting.study import Study
 
-        results = bootstrap, associations, regions, reliability
-        return report_of_fit(Study(self, cohort, covariate, *results, unit, methods), title)
+        results = bootstrap, associations, regions, reliability, unit, methods, map_associations
+        return report_of_fit(Study(self, cohort, covariate, *results), title)
 
     @property
     def subjects_(self) -> pd.DataFrame:

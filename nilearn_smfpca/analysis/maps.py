@@ -17,6 +17,7 @@ from nilearn_smfpca.analysis.terms import Sample
 from nilearn_smfpca.analysis.vertexwise import VertexTest
 from nilearn_smfpca.core.dataset import selection
 from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
+from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.smoother import Regression, Smoother, alpha_for_width
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.params import check_smoothing
@@ -135,7 +136,11 @@ def associate_maps(
         observed, nulls = _test_vertices(
             values, surface, tests, fitted, widths, draws, model.verbose
         )
-    p = np.where(is_known, list(map(share_reaching, nulls, observed.max(axis=1))), 1)
+    p = np.where(
+        is_known,
+        list(map(share_reaching, nulls, (_localised(each, surface.mesh) for each in observed))),
+        1,
+    )
     null = nulls.reshape(len(terms), 2, *nulls.shape[1:]).max(axis=1)
     for term, own in zip(terms, null, strict=True):
         ordinary_test(sample, term)
@@ -248,6 +253,21 @@ def _test_vertices(
             nulls.append(_standardized(null, null))
             bar.update()
     return observed, np.reshape(nulls, (len(widths), len(tests), *null.shape)).max(axis=0)
+
+
+def _localised(observed: FloatArray, mesh: Mesh) -> FloatArray:
+    """Take the largest statistic over the widths, but let no kernel spread a narrower effect.
+
+    A cluster is passed over if a narrower width has stronger evidence inside it. That only raises
+    p values, and never the smallest.
+    """
+    largest = observed[0].copy()
+    for own in observed[1:]:
+        both = pd.DataFrame({"own": own, "narrower": largest})[own > 0]
+        peaks = both.groupby(mesh.restrict(own > 0).pieces).transform("max")
+        kept = both.index[peaks.own > peaks.narrower]
+        largest[kept] = np.maximum(largest, own)[kept]
+    return largest
 
 
 def _standardized(values: FloatArray, null: FloatArray) -> FloatArray:

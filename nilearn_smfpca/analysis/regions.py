@@ -1,5 +1,7 @@
 """Where on the surface each component lies."""
 
+import json
+
 import numpy as np
 import pandas as pd
 
@@ -71,7 +73,7 @@ def region_table(
         check_bootstrap(bootstrap, fit)
         significant = bootstrap.significant[:, fit.used[fit.preprocessor.features]]
 
-    tables = []
+    tables, parcels = [], np.full(len(values), "", object)
     vertices = pd.DataFrame({"side": geometry.sides[fit.used], "value": values})
     for (side, value), own in vertices.groupby(["side", "value"]).indices.items():
         names = maps.names_on(side if geometry.is_sided else next(iter(maps.parts), UNSIDED))
@@ -90,11 +92,13 @@ def region_table(
         if significant is not None:
             columns["significant"] = np.average(significant[:, own], axis=1, weights=areas)
         tables.append(pd.DataFrame(columns))
+        parcels[own] = f"{name} ({side})" if geometry.is_sided else str(name)
     if not tables:
         raise refusal
     regions = pd.concat(tables).sort_values(
         ["component", "share"], ascending=[True, False], ignore_index=True
     )
     regions["component_name"] = regions.component.map(component_name)
-    regions.attrs["atlas"] = file_names(atlas)
+    # Each vertex's region, for the report. As text, since pandas copies and compares attrs.
+    regions.attrs = {"atlas": file_names(atlas), "parcels": json.dumps(parcels.tolist())}
     return regions

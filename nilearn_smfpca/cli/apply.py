@@ -10,7 +10,13 @@ import pandas as pd
 from nilearn_smfpca._checks import listed, warn
 from nilearn_smfpca.analysis.new_cohort import adapt_model, score_new_cohort
 from nilearn_smfpca.cli import common
-from nilearn_smfpca.cli.cohort import Inputs, add_cohort_arguments, check_tests, run_tests
+from nilearn_smfpca.cli.cohort import (
+    Inputs,
+    add_cohort_arguments,
+    check_tests,
+    run_tests,
+    write_tests,
+)
 from nilearn_smfpca.cli.common import Logger
 from nilearn_smfpca.decomposition import adopt, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
@@ -63,15 +69,14 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         check_order(cohort, fit.used)
         subjects, ratios = score_new_cohort(fit_of(model), cohort)
         _warn_if_unlike(fit, subjects)
-        effects = run_tests(model, inputs.cohort[~subjects.excluded.to_numpy()], options)
-        if effects is not None:
-            effects["n_excluded"] += subjects.excluded.sum()
-        common.write_tables(
-            draft, subjects=common.with_named_scores(subjects, fit.names), associations=effects
-        )
-        study = Study(model, inputs.covariates, associations=effects, methods=inputs.methods)
-        report = report_of_new_cohort(replace(study, warnings=logger.warnings), subjects, ratios)
-        report.save_as_html(draft / "report.html")
+        study = Study(model, inputs.covariates, unit=options.unit, methods=inputs.methods)
+        tested = inputs.cohort[~subjects.excluded.to_numpy()]
+        study = run_tests(replace(study, warnings=logger.warnings), tested, tested, options)
+        if study.associations is not None:
+            study.associations["n_excluded"] += subjects.excluded.sum()
+        common.write_tables(draft, subjects=common.with_named_scores(subjects, fit.names))
+        write_tests(study, draft)
+        report_of_new_cohort(study, subjects, ratios).save_as_html(draft / "report.html")
     print(f"Wrote {options.out / 'report.html'}, with the tables beside it.")
     return 0
 

@@ -1,17 +1,17 @@
 """The flags that name a cohort's maps and the tests on it, and reading what they name."""
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from nilearn_smfpca._checks import collected, listed
+from nilearn_smfpca._checks import check_positive, collected, listed
 from nilearn_smfpca.analysis.associations import associate_scores
+from nilearn_smfpca.analysis.maps import associate_maps
 from nilearn_smfpca.analysis.terms import Term, tested_columns
-from nilearn_smfpca.cli.common import codes_in
-from nilearn_smfpca.decomposition import SMFPCA
+from nilearn_smfpca.cli.common import TEST_IMAGES, codes_in, write_tables
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading, read_table
 from nilearn_smfpca.formats.text import read_json
@@ -19,8 +19,10 @@ from nilearn_smfpca.inputs.cohort_table import DATA_COLUMNS, FROM_VOLUMES, find_
 from nilearn_smfpca.inputs.column_types import NA_VALUES
 from nilearn_smfpca.inputs.covariates import terms_of
 from nilearn_smfpca.inputs.subjects import people_of, subjects_of, with_visit_columns
+from nilearn_smfpca.reporting.study import Study
 from nilearn_smfpca.storage.folder import SETTINGS, TABLE, MapsFolder, Recipe
 from nilearn_smfpca.storage.provenance import exclusions_of, has_volumes, methods_of
+from nilearn_smfpca.storage.writing import save_surface_image
 
 COLUMNS: dict[str, Any] = {"nargs": "+", "default": [], "metavar": "COLUMN", "action": "extend"}
 
@@ -35,8 +37,10 @@ def add_cohort_arguments(parser: argparse.ArgumentParser) -> None:
     add("--right", metavar="PATTERN", help="and for the right")
     add("--id-column", metavar="COLUMN", help="default: participant_id, or else the first")
     add("--by-session", action="store_true", help="insist on a row for each session")
-    add("--test", **COLUMNS, help="relate the scores to these; A:B is an interaction")
+    add("--test", **COLUMNS, help="relate the scores and the maps to these; A:B is an interaction")
     add("--covariates", **COLUMNS, help="hold these fixed in the tests only")
+    draws = "of the tests; default: 5000 for the scores and 1000 for the maps"
+    add("--n-permutations", type=int, metavar="N", help=draws)
     add("--categorical", **COLUMNS, help="columns whose numbers are codes")
     add("--groups", metavar="COLUMN", help="families; default: each person's visits")
     add("--unit", help="the data's unit, for the figures")
@@ -96,6 +100,8 @@ class Inputs:
 
 def check_tests(inputs: Inputs, options: argparse.Namespace, removed: list[str]) -> None:
     """Meet now the errors that the tests would raise after the long work."""
+    if options.n_permutations is not None:
+        check_positive(options.n_permutations, "--n-permutations", whole=True)
     terms_of(inputs.cohort, options.covariates, "--covariates")
     columns_of(inputs.cohort, [options.groups] if options.groups else [], "--groups")
     if options.test:
@@ -107,14 +113,30 @@ def check_tests(inputs: Inputs, options: argparse.Namespace, removed: list[str])
 
 
 def run_tests(
-    model: SMFPCA, table: pd.DataFrame, options: argparse.Namespace
-) -> pd.DataFrame | None:
-    """Run the tests that the flags ask for."""
+    study: Study, table: pd.DataFrame, cohort: pd.DataFrame, options: argparse.Namespace
+) -> Study:
+    """Add the tests that the flags ask for. ``table`` needs no maps if the scores are known."""
     if not options.test:
-        return None
-    return associate_scores(
-        model, table, options.test, adjust=options.covariates, groups=options.groups
+        return study
+    settings = {"adjust": options.covariates, "groups": options.groups}
+    if options.n_permutations:
+        settings["n_permutations"] = options.n_permutations
+    return replace(
+        study,
+        associations=associate_scores(study.model, table, options.test, **settings),
+        map_associations=associate_maps(study.model, cohort, options.test, **settings),
     )
+
+
+def write_tests(study: Study, folder: Path) -> None:
+    """Write the tables and the images of the tests."""
+    if (found := study.map_associations) is not None:
+        write_tables(folder, associations=study.associations, map_associations=found.table)
+        for name in TEST_IMAGES:
+            img, path = getattr(found, f"{name}_img"), folder / "images" / f"{name}.func.gii"
+            save_surface_image(
+                img, path, mask=study.model.mask_img_, names=list(found.table.variable)
+            )
 
 
 def _patterns(options: argparse.Namespace, table: Path) -> dict[str, str]:

@@ -26,10 +26,12 @@ _VALUE = r"\{[^}]*\}|'[^']*'|\[[^]]*\]|[\w.+-]*\w|"
 _ARGUMENT = re.compile(
     rf"(?<![^\s(])(?:([a-z_]+)=({_VALUE})|([a-z]+(?:_[a-z]+)+)(?=[ ,)]|\.?$|\. ))"
 )
-_FILES = ("report.html", "subjects.tsv", "components.tsv", "associations.tsv", "regions.tsv")
+_TABLES = ("subjects", "components", "associations", "map_associations", "regions")
+_FILES = ("report.html", *(f"{name}.tsv" for name in _TABLES))
+TEST_IMAGES = ("effect", "p", "partial_effect", "partial_p")
 _FOLDERS = ("images", "figures", "model")
 # What an earlier run may have written, and this one may not. The user's own files always stay.
-_IMAGES = product(("components", "significant", "mean"), ("", "_hemi-L", "_hemi-R"))
+_IMAGES = product(("components", "significant", "mean", *TEST_IMAGES), ("", "_hemi-L", "_hemi-R"))
 _OPTIONAL = (
     *_FILES,
     "figures/reproducibility.pdf",

@@ -14,7 +14,14 @@ from nilearn_smfpca.analysis.bootstrap import BootstrapResult, bootstrap_compone
 from nilearn_smfpca.analysis.regions import region_table
 from nilearn_smfpca.analysis.reliability import score_reliability
 from nilearn_smfpca.cli import common
-from nilearn_smfpca.cli.cohort import COLUMNS, Inputs, add_cohort_arguments, check_tests, run_tests
+from nilearn_smfpca.cli.cohort import (
+    COLUMNS,
+    Inputs,
+    add_cohort_arguments,
+    check_tests,
+    run_tests,
+    write_tests,
+)
 from nilearn_smfpca.cli.common import Logger
 from nilearn_smfpca.decomposition import SMFPCA, adopt, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
@@ -92,7 +99,6 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         bootstrap = bootstrap_components(
             model, inputs.cohort, n_resamples=options.n_resamples, groups=options.groups, verbose=1
         )
-        effects = run_tests(model, inputs.covariates, options)  # the scores are known
         regions = None
         if atlas is not None:
             regions = region_table(model, atlas, labels=options.labels, bootstrap=bootstrap)
@@ -103,10 +109,9 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         reliability = None
         with optional("Scan noise was not checked", InferenceWarning):
             reliability = _between_halves(model, inputs) if inputs.folder else None
-        results = bootstrap, effects, regions, reliability
-        study = Study(
-            model, inputs.cohort, covariate, *results, options.unit, inputs.methods, logger.warnings
-        )
+        results = bootstrap, None, regions, reliability, options.unit, inputs.methods
+        study = Study(model, inputs.cohort, covariate, *results, warnings=logger.warnings)
+        study = run_tests(study, inputs.covariates, inputs.cohort, options)
         mesh_name = file_names(one_or_pair(_mesh(inputs, options), "mesh"))
         study = replace(study, mesh_name=mesh_name, from_volumes=has_volumes(inputs.records))
         for caution in study.noise_cautions():
@@ -148,8 +153,8 @@ def _write(model: SMFPCA, bootstrap: BootstrapResult, study: Study, folder: Path
     if (visits := study.visits) is not None:
         components = components.join(visits[["icc", "ci_low", "ci_high"]].add_prefix("visits_"))
     subjects, components["component_name"] = common.with_named_scores(model.subjects_, names), names
-    common.write_tables(folder, subjects=subjects, components=components)
-    common.write_tables(folder, associations=study.associations, regions=study.regions)
+    common.write_tables(folder, subjects=subjects, components=components, regions=study.regions)
+    write_tests(study, folder)
 
     print("Drawing the figures and the report", flush=True)
     images = {"components": model.components_img_, "significant": bootstrap.significant_img}

@@ -249,7 +249,7 @@ class Row:
     scale: Scale
     label: str  # of the colour bar
     outline: BoolArray | None = None
-    outline_colour: str = "black"
+    outline_colour: str | None = None  # by default it marks significance, and the rest fades
 
 
 def draw_rows(

@@ -24,7 +24,7 @@ _PIXELS_AT_ONCE = 2**21
 _FINE_ENOUGH = 690  # pixels; a smaller panel is painted at a multiple of its size, to soften edges
 _SHADE_ON_VALUES = 0.3  # of the shading; with more, values near 0 look like the grey of no value
 _NO_VALUE = 0.7  # the brightness of the medial wall
-_OUTLINE_POINTS = 0.7
+_OUTLINE_POINTS, _FADED = 0.7, 0.3  # the latter is an opacity
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Paint:
     threshold: float
     shading: FloatArray  # from 0 (white) to 1 (black)
     outline: BoolArray | None
-    outline_colour: str
+    outline_colour: str | None  # None outlines what is significant, and fades the rest
 
 
 class PaintedSurface(Artist):
@@ -117,6 +117,11 @@ def _painted(paint: Paint, covered: BoolArray, weights: sparse.csr_array, width:
     shade = (weights @ paint.shading).astype(np.float32)
     colours = paint.colours.to_rgba(values, bytes=True)
     colours[~is_shown] = 255
+    is_inside = (
+        np.zeros(len(values), bool) if paint.outline is None else weights @ paint.outline > 0.5
+    )
+    if paint.outline is not None and paint.outline_colour is None:
+        colours[~is_inside] = 255 - _FADED * (255 - colours[~is_inside])
     light = np.where(
         is_shown, 1 - _SHADE_ON_VALUES * shade, np.where(known > 0.5, 1, _NO_VALUE) * (1 - shade)
     )
@@ -125,13 +130,13 @@ def _painted(paint: Paint, covered: BoolArray, weights: sparse.csr_array, width:
     pixels = np.zeros(covered.shape, np.uint32)
     pixels[covered] = colours.view(np.uint32)[:, 0]
     rgba = pixels[..., None].view(np.uint8)
-    if paint.outline is not None and paint.outline.any():
+    if is_inside.any():
         inside = np.zeros_like(covered)
-        inside[covered] = weights @ paint.outline > 0.5
+        inside[covered] = is_inside
         near = [
             ndimage.maximum_filter(each, 1 + 2 * max(round(width / 2), 1))
             for each in (inside, covered & ~inside)
         ]
-        ink = np.round(255 * np.array(to_rgb(paint.outline_colour)))
+        ink = np.round(255 * np.array(to_rgb(paint.outline_colour or "black")))
         rgba[near[0] & near[1] & covered, :3] = ink
     return rgba

@@ -69,7 +69,8 @@ def plot_components(
     unit : str, default=None
         The data's unit, such as "mm", for the colour bar.
     bootstrap : object, default=None
-        What :func:`~nilearn_smfpca.bootstrap_components` returned, to outline what is significant.
+        What :func:`~nilearn_smfpca.bootstrap_components` returned, to outline what is significant
+        and fade the rest.
     cmap, vmin, vmax, threshold : default=None
         As in nilearn. Values under ``threshold`` in size, which may be as in "90%", are hidden.
     title : str or list of str, default=None
@@ -203,7 +204,7 @@ def plot_map(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    geometry, maps = _unpack(img)
+    geometry, maps = unpack(img)
     maps = np.where(mask_on(read_mask(mask), geometry), maps, np.nan)
     rows = [Row(each, "", natural(each, maps), "Value") for each in maps]
     return draw_rows(geometry, rows, title=title, **options)
@@ -234,7 +235,7 @@ def plot_seed_map(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    geometry, maps = _unpack(img)
+    geometry, maps = unpack(img)
     outline = mask_on(read_maps(getattr(seed, "seed_img_", seed), "The seed"), geometry)
     maps = np.where(maps == 0, np.nan, maps)
     label = "Connectivity"
@@ -325,7 +326,8 @@ def _component_row(
     return Row(values, title, symmetric(values), label, outline)
 
 
-def _unpack(img: SurfaceImage) -> tuple[Geometry, FloatArray]:
+def unpack(img: SurfaceImage) -> tuple[Geometry, FloatArray]:
+    """Return an image's mesh, and its maps as rows."""
     if not isinstance(img, SurfaceImage):
         raise TypeError(f"img must be a SurfaceImage, got {type(img).__name__}.")
     geometry = as_geometry(img.mesh)

@@ -14,6 +14,7 @@ from nilearn_smfpca.plotting.common import pyplot
 from nilearn_smfpca.reporting.associations import tests_section
 from nilearn_smfpca.reporting.components import maps_section, noise_section, replication_section
 from nilearn_smfpca.reporting.decomposition import smoothing_section, subjects_section
+from nilearn_smfpca.reporting.maps import vertices_section
 from nilearn_smfpca.reporting.page import Section, render
 from nilearn_smfpca.reporting.study import Study
 
@@ -32,6 +33,7 @@ def report_of_fit(study: Study, title: str | None = None) -> HTMLReport:
             table, scores, subjects = with_scores(study.model, table)
             scores[(subjects >= 0) & ~fit.included[subjects]] = np.nan
         sections.append(tests_section(study.associations, study.doubtful, scores, table))
+    sections.append(vertices_section(study))
     settings = {name: _brief(value) for name, value in vars(fit.params).items()}
     return render(title or "SM-FPCA report", sections, settings)
 
@@ -92,7 +94,7 @@ def report_of_new_cohort(study: Study, subjects: pd.DataFrame, ratios: Any) -> H
     sections = [cohort, components]
     if study.associations is not None:
         sections.append(tests_section(study.associations, [], scores.to_numpy(), study.cohort))
-    return render("SM-FPCA applied to another cohort", sections, {})
+    return render("SM-FPCA applied to another cohort", [*sections, vertices_section(study)], {})
 
 
 def _brief(value: Any) -> str:

@@ -36,13 +36,12 @@ def tests_section(
     for row in found.itertuples():
         name = row.component_name + (" (doubtful)" if row.component in doubtful else "")
         size = f"{_effect(row)} {_unit(row)}; " if _effect(row) else ""
-        p = _p(row.p_corrected, count, "p = ")
+        p = p_text(row.p_corrected, count, "p = ")
         sentences.append(f"{name} relates to {row.variable} ({size}corrected {p}).")
     if idle := joined(
         each for each in effects.variable.unique() if each not in set(found.variable)
     ):
-        reason = ", once all the tests are allowed for" if found.empty else ""
-        sentences.append(f"No component relates to {idle}{reason}.")
+        sentences.append(f"No relation of a component to {idle} was detected.")
     section.summary.append(" ".join(sentences))
     section.table = [
         {
@@ -51,8 +50,8 @@ def tests_section(
             "Effect": _effect(row),
             "Unit": _unit(row),
             "95% interval": _interval(row),
-            "p alone": _p(row.p_permuted, count),
-            "Corrected p": _p(row.p_corrected, count),
+            "p alone": p_text(row.p_permuted, count),
+            "Corrected p": p_text(row.p_corrected, count),
             "Maps used": row.n,
             "Lacking a value": row.n_missing,
         }
@@ -70,7 +69,8 @@ def tests_section(
     return section
 
 
-def _p(p: float, n_permutations: int | None, prefix: str = "") -> str:
+def p_text(p: float, n_permutations: int | None, prefix: str = "") -> str:
+    """Write a p value, or the bound that the number of permutations sets."""
     if n_permutations and p < 1 / n_permutations:
         p, prefix = 1 / n_permutations, "p < "
     return prefix + np.format_float_positional(p, 2, fractional=False, trim="-")
@@ -100,7 +100,7 @@ def _scatter(
         x, classes = _axis_and_classes([own for _, own in columns.items()], people)
         draw_against(axes, x, scores[:, row.component], classes, people)
         axes.set(xlabel=literal(x.name, 35), ylabel=row.component_name)
-        axes.set_title(f"corrected {_p(row.p_corrected, count, 'p = ')}", size=9)
+        axes.set_title(f"corrected {p_text(row.p_corrected, count, 'p = ')}", size=9)
     return figure
 
 
@@ -135,11 +135,10 @@ def _unit(row: Any) -> str:
     return f"SD {contrast}" if contrast.startswith("per") else f"SD for {contrast}"
 
 
-def _methods(effects: pd.DataFrame) -> str:
-    """Use what associate_scores noted on its table, if that is still there."""
-    others, count = effects.attrs.get("adjust"), effects.attrs.get("n_permutations")
-    names = effects.variable.unique()
-    text = f"Scores were regressed on {joined(names)}"
+def design_methods(outcome: str, effects: pd.DataFrame) -> str:
+    """Describe the regressions by what the test noted on its table, if that is still there."""
+    others, names = effects.attrs.get("adjust"), effects.variable.unique()
+    text = f"{outcome} were regressed on {joined(names)}"
     if len(names) > 1 and not set(names) <= set(others or ()):
         text += ", each in a separate regression"
     if others:
@@ -151,13 +150,18 @@ def _methods(effects: pd.DataFrame) -> str:
             ". Repeated visits were modelled by a random intercept for each person, estimated by "
             "restricted maximum likelihood"
         )
+    return f"{text}."
+
+
+def _methods(effects: pd.DataFrame) -> str:
+    text, count = design_methods("Scores", effects), effects.attrs.get("n_permutations")
     draws = f"{count:,} permutations" if count else "permutations"
     if groups := effects.attrs.get("groups"):
         variance, null = f"CR2, clustered by {groups}", "the signs of whole clusters' residuals"
     else:
         variance, null = "HC2", "the residuals or of their signs, whichever was more conservative"
     return (
-        f"{text}. Tests and intervals used bias-reduced sandwich errors ({variance}) with "
+        f"{text} Tests and intervals used bias-reduced sandwich errors ({variance}) with "
         "Satterthwaite's degrees of freedom. P values were corrected over components and variables "
         f"by the smallest p in {draws} of {null}."
     )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from nilearn_smfpca._checks import collected, joined, optional
 from nilearn_smfpca.analysis.associations import SIGNIFICANT, associate_scores
 from nilearn_smfpca.analysis.bootstrap import STABLE, BootstrapResult, check_bootstrap
+from nilearn_smfpca.analysis.maps import MapAssociations
 from nilearn_smfpca.analysis.reliability import RELIABLE, between_visits
 from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
@@ -38,6 +39,7 @@ class Study:
     reliability: pd.DataFrame | None = None
     unit: str | None = None
     methods: str | None = None  # how the maps were made
+    map_associations: MapAssociations | None = None
     # Only the command knows these.
     warnings: list[Warning] | None = None  # in the place of the fit's own
     mesh_name: str = ""
@@ -46,6 +48,11 @@ class Study:
     def __post_init__(self) -> None:
         if self.bootstrap is not None:
             check_bootstrap(self.bootstrap, self.fit)
+        if (found := self.map_associations) is not None:
+            if not isinstance(found, MapAssociations):
+                raise TypeError("map_associations must be what associate_maps returned.")
+            if found.p_img.shape[0] != self.fit.geometry.n_vertices:
+                raise ValueError("map_associations is of another model: it is on another mesh.")
         self._check(self.associations, "associations", "associate_scores", "p_corrected")
         self._check(self.regions, "regions", "region_table", "share")
         self._check(self.reliability, "reliability", "score_reliability", "icc")

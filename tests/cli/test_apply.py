@@ -59,6 +59,13 @@ def test_a_replication_at_a_new_site(cohorts, capsys):
     assert "p &lt; 0.0002" in Path("new/report.html").read_text()
     assert main([*apply, "--adapt", "--out", "results", "--overwrite"]) == 2
 
+    assert main([*apply, "--adapt", "--overwrite", "--n-permutations", "49"]) == 0
+    for name in ("associations", "map_associations"):
+        assert read(f"new/{name}.tsv").p_corrected.min() == pytest.approx(1 / 50)
+    assert len(list(Path("new/images").glob("*effect*.func.gii"))) in (2, 4)
+    assert main([*apply[:-2], "--adapt", "--overwrite"]) == 0
+    assert not [*Path("new").glob("*associations.tsv"), *Path("new").glob("images/*")]
+
 
 def test_seed_maps_of_other_settings(study, capsys):
     assert (
