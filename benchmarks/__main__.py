@@ -20,6 +20,7 @@ NAMES = [
     "reliability",
     "sites",
     "real",
+    "rotation",
     "holes",
     "gain",
     "shrinkage",

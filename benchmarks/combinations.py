@@ -22,15 +22,19 @@ FEATURES = (
     "exclusion",
     "shrinkage",
     "a small noisy group",
+    "rotation",
+    "adjust_global",
 )
-N_STUDIES, N_PEOPLE, N_PERMUTATIONS = 3200, 90, 199
+N_STUDIES, N_PEOPLE, N_PERMUTATIONS = 2000, 90, 199
 SPHERE = cube_sphere(5)
 MESH = (50 * SPHERE.coords, SPHERE.faces)
 
 
 def drawn_features(seed: int) -> set[str]:
     """Give a study each feature by the toss of a coin, so a quarter of them have any one pair."""
-    return set(itertools.compress(FEATURES, np.random.default_rng([seed, 0]).random(9) < 0.5))
+    return set(
+        itertools.compress(FEATURES, np.random.default_rng([seed, 0]).random(len(FEATURES)) < 0.5)
+    )
 
 
 def study(features: set[str], seed: int, n: int = N_PEOPLE) -> tuple[pd.DataFrame, dict, dict]:
@@ -69,6 +73,8 @@ def study(features: set[str], seed: int, n: int = N_PEOPLE) -> tuple[pd.DataFram
     options = {name: "site" for name in ("adjust", "adjust_scale") if name in features}
     options["outliers"] = "exclude" if "exclusion" in features else "ignore"
     options["shrinkage"] = "auto" if "shrinkage" in features else None
+    options["rotation"] = "varimax" if "rotation" in features else None
+    options["adjust_global"] = "adjust_global" in features
     tested = ["group", "age:group", *["session_id", "group:session_id"] * (n_visits > 1)]
     return table, options, {"tested": tested, "adjust": "age"}
 

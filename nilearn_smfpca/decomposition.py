@@ -25,11 +25,12 @@ from nilearn_smfpca._typing import AnyArray, FloatArray, RandomLike
 from nilearn_smfpca.core.components import Scored
 from nilearn_smfpca.core.imputation import impute_points, impute_vertices, reconstruct
 from nilearn_smfpca.exceptions import OutlierWarning
+from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.global_mean import GLOBAL_MEAN
 from nilearn_smfpca.fitting.masker import FittedMasker
 from nilearn_smfpca.fitting.outliers import shares_of
 from nilearn_smfpca.fitting.params import Params
-from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.fitting.steps import fit_maps
 from nilearn_smfpca.inputs.cohort import Cohort, CohortLike, as_matrix, read_cohort
 from nilearn_smfpca.inputs.geometry import MeshLike
@@ -81,6 +82,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     adjust_scale : str, default=None
         One column of labels, such as the site, whose levels are also brought to a common variance,
         that of the typical level. It implies ``adjust`` for that column.
+    adjust_global : bool, default=False
+        Also regress out each subject's area-weighted mean, as if it were a column in ``adjust``.
     handle_unknown : {"error", "ignore"}, default="error"
         What to do about a level of those columns that ``fit`` did not see. "ignore" scores it as
         the average level, so that whole sites can be held out in cross-validation.
@@ -110,6 +113,9 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         "auto" helps :doc:`a small cohort </smoothing>` with what is known of brains: that they vary
         alike on the two sides, and alike from place to place. Cross-validation over ``cv`` decides
         how far, and picks one smoothing for all components. Their symmetry is then partly assumed.
+    rotation : {None, "varimax"}, default=None
+        "varimax" rotates the components and scores within their span, so that each component is
+        large in few places. ``alpha_``, ``fwhm_`` and the count describe them before the rotation.
     tol : float, default=1e-9
         Stop when an iteration changes a component by less than this, in relative terms.
     max_iter : int, default=500
@@ -143,7 +149,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     subjects_ : DataFrame
         By id or position: the scores; ``residual``, the root mean square that the components
         leave; ``influence``, the largest share of a component's squared scores; ``flagged``,
-        ``reason`` and ``excluded``.
+        ``reason`` and ``excluded``; and ``global_mean``, the area-weighted mean of the map.
     alpha_, fwhm_, n_iter_ : arrays of shape (n_components,)
         Each component's smoothing, the same as a width, and its number of iterations.
     explained_variance_, explained_variance_ratio_ : arrays of shape (n_components,)
@@ -153,6 +159,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         With "auto": entry ``k - 1`` is the smallest principal cosine between the first k
         components of two halves. The largest k that reaches 0.7 is kept, and a warning
         says if that was a near thing.
+    rotation_ : array of shape (n_components, n_components) or None
+        The orthogonal matrix that rotated the scores, each divided by its SD.
     shrinkage_ : Bunch or None
         The weights of the ``mirror`` image and of the ``stationary`` covariance, where the
         subjects' own has the weight 1. If both are 0, the fit is the paper's.
@@ -185,6 +193,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         locations: PointsLike | None = None,
         adjust: str | Sequence[str] | None = None,
         adjust_scale: str | None = None,
+        adjust_global: bool = False,
         handle_unknown: str = "error",
         missing_values: float = np.nan,
         outliers: str = "warn",
@@ -196,6 +205,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         penalty: str = "uniform",
         deflation: str = "subtract",
         shrinkage: str | None = None,
+        rotation: str | None = None,
         tol: float = 1e-9,
         max_iter: int = 500,
         max_distance: float | None = None,
@@ -210,6 +220,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         self.locations = locations
         self.adjust = adjust
         self.adjust_scale = adjust_scale
+        self.adjust_global = adjust_global
         self.handle_unknown = handle_unknown
         self.missing_values = missing_values
         self.outliers = outliers
@@ -221,6 +232,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         self.penalty = penalty
         self.deflation = deflation
         self.shrinkage = shrinkage
+        self.rotation = rotation
         self.tol = tol
         self.max_iter = max_iter
         self.max_distance = max_distance
@@ -392,6 +404,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
             flagged=list(map(bool, fit.subjects.rule)),
             reason=list(fit.subjects.reason),
             excluded=~fit.included,
+            global_mean=fit.subjects.get(GLOBAL_MEAN, np.nan),
         )
 
     @property
@@ -452,7 +465,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         dataset = fit.dataset(cohort)
         cohort.refuse_empty(dataset.count_observations())
         with threads(count_threads(self.n_jobs)):
-            maps = method(dataset, fit.components, fit.noise)
+            maps = method(dataset, fit.components.unrotated, fit.noise)
         return fit.preprocessor.inverse_transform(maps, cohort)
 
     def _score(self, X: CohortLike, with_error: bool) -> Scored:
@@ -493,6 +506,7 @@ def adopt(model: SMFPCA, fit: Fit) -> SMFPCA:
         explained_variance_ratio_=found.ratios,
         selection_curves_=[Bunch(**curve) for curve in found.curves],
         shrinkage_=found.shrinkage and Bunch(**found.shrinkage),
+        rotation_=found.rotation,
         n_components_=fit.count,
         n_features_in_=len(preprocessor.constants if points is None else points),
     )
@@ -507,14 +521,14 @@ def cohort_of(model: SMFPCA, X: CohortLike) -> Cohort:
     cohort = read_cohort(
         X, known.geometry, known.points, validate, validity, True, known.has_image_mesh
     )
-    if cohort.kind != "array":
-        return cohort
-    if cohort.values.shape[1] != known.features.sum():
+    if cohort.kind == "array" and cohort.values.shape[1] != known.features.sum():
         raise ValueError(
             f"The maps have {cohort.values.shape[1]} values, but the model's features are "
             f"{known.features.sum()} vertices."
         )
-    return replace(cohort, vertices=known.features)
+    if cohort.kind == "array":
+        cohort = replace(cohort, vertices=known.features)
+    return cohort if known.global_mean is None else known.global_mean.added_to(cohort)
 
 
 def _checked(model: SMFPCA, reset: bool, X: Any) -> AnyArray:

@@ -67,8 +67,8 @@ def bootstrap_components(
     """Resample the subjects, refit at the fitted smoothing, and measure what changes.
 
     Each resample's components are matched to the model's in order and sign. Refits
-    repeat the adjustment, small levels such as matched pairs are drawn whole, and a kernel is at
-    most 0.3 times the square root of the area wide. The results
+    repeat the adjustment and the rotation, small levels such as matched pairs are drawn whole, and
+    a kernel is at most 0.3 times the square root of the area wide. The results
     describe sampling error; they leave out the bias of smoothing and the choice of its width. A
     warning names components that are too unstable to be read alone. A model's ``shrinkage`` is no
     evidence, so the refits do without it, and how far it moved a component counts as error.
@@ -145,10 +145,13 @@ def bootstrap_components(
     def summarise(batch: slice, refits: list[Refit]) -> tuple[FloatArray, list[FloatArray]]:
         moments, rows = np.zeros((2, *original.shape)), []
         for index, found in enumerate(refits, batch.start):
-            change, is_swapped = found.functions - original, found.ranks != np.arange(fit.count)
+            own, ranks = found.components, found.ranks
+            change, is_swapped = found.aligned(own.functions) - original, ranks != range(fit.count)
             moments += change, change**2
             changes[index : index + 1] = change  # unless enough are kept
-            rows.append(np.array([found.variances, found.ratios, found.cosines, is_swapped]))
+            rows.append(
+                np.array([own.variances[ranks], own.ratios[ranks], abs(found.cosines), is_swapped])
+            )
         bar.update(len(rows))
         return moments, rows
 

@@ -11,6 +11,7 @@ from nilearn_smfpca.core.completion import completed_scores
 from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.global_mean import GLOBAL_MEAN
 from nilearn_smfpca.formats.tables import find_heading
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.cohort_table import data_columns
@@ -43,6 +44,10 @@ def with_scores(
         scored = fit.score(cohort := cohort or cohort_of(model, table))
         scores = np.where(scored.counts[:, None] > 0, scored.scores, np.nan)
         subjects = recognised(fit, scored.scores, stated)
+        if fit.params.adjust_global:
+            table = table.assign(
+                global_mean=np.asarray(pd.DataFrame(cohort.covariates)[GLOBAL_MEAN])
+            )
         usable = (scored.counts > 0) & ((subjects < 0) | fit.included[subjects])
         if np.all(subjects >= 0) and fit.completed is not None:
             scores[usable] = fit.tested_scores[subjects[usable]]
@@ -63,6 +68,8 @@ def with_scores(
             stated = fit.subjects.iloc[subjects]
             table = table.iloc[rows[subjects]].set_axis(stated.index)
         scores = np.where(subjects[:, None] >= 0, fit.tested_scores[subjects], np.nan)
+        if fit.params.adjust_global:
+            table = table.assign(global_mean=fit.subjects.global_mean.to_numpy()[subjects])
     return with_visit_columns(table, stated), scores, subjects
 
 

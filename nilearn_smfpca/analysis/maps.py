@@ -18,10 +18,10 @@ from nilearn_smfpca.analysis.vertexwise import VertexTest
 from nilearn_smfpca.core.dataset import selection
 from nilearn_smfpca.decomposition import SMFPCA, cohort_of, fit_of
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fem.smoother import Regression, Smoother, alpha_for_width
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.params import check_smoothing
-from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.covariates import as_names
 from nilearn_smfpca.runtime.progress import progress_bar

@@ -7,9 +7,9 @@ from scipy import linalg, optimize
 
 from nilearn_smfpca._typing import AnyArray, FloatArray, IntArray
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
+from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fem.surface import mass_matrix
 from nilearn_smfpca.fitting.fit import Fit
-from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.inputs.geometry import Geometry
 
 

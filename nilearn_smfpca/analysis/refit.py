@@ -8,27 +8,31 @@ import numpy as np
 from scipy import optimize
 
 from nilearn_smfpca._typing import FloatArray, IntArray
+from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.criteria import Folds
 from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.resampling import Solution, refit_alone, refitter
+from nilearn_smfpca.core.rotation import rotated
 from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.fitting.fit import Fit
 from nilearn_smfpca.fitting.params import settings_of
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
-_TOLERANCE = 1e-6  # far below the sampling error
+_TOLERANCE, _ROTATION_TOLERANCE = 1e-6, 1e-4  # far below the sampling error
 _MOST_AT_ONCE, _INNER_FOLDS = 20, 5
 T = TypeVar("T")
 
 
 class Refit(NamedTuple):
-    """The components of one refit, in the order and with the signs of the model's."""
+    """One refit's components, with the model's penalties, and how they match the model's."""
 
-    functions: FloatArray
-    variances: FloatArray
-    ratios: FloatArray
-    ranks: IntArray  # that they had in the refit
-    cosines: FloatArray  # with the model's
+    components: Components
+    ranks: IntArray  # of the match of each of the model's components
+    cosines: FloatArray  # with those matches, whose signs are arbitrary
+
+    def aligned(self, rows: FloatArray) -> FloatArray:
+        """Give a row for each component the order and the signs of the model's."""
+        return rows[self.ranks] * np.where(self.cosines < 0, -1, 1)[:, None]
 
 
 def refit(
@@ -41,7 +45,8 @@ def refit(
 ) -> list[T]:
     """Refit for each row of ``counts``, which says how often each subject is taken.
 
-    Each regresses the covariates' ``design`` out again, among its own subjects.
+    Each regresses the covariates' ``design`` out again, among its own subjects, and is
+    rotated on its own.
     The refits come in batches, of which only what ``summarise`` returns is kept. They have the
     model's smoothing or, given the subjects' ``families``, choose their own by cross-validation.
     """
@@ -55,12 +60,14 @@ def refit(
     )
     integrated = dataset.surface.integrate(found.functions)
 
-    def aligned(functions: FloatArray, variances: FloatArray, ratios: FloatArray) -> Refit:
-        cosines = integrated @ functions.T
-        own, ranks = optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
-        cosines = cosines[own, ranks]
-        functions = functions[ranks] * np.where(cosines < 0, -1, 1)[:, None]
-        return Refit(functions, variances[ranks], ratios[ranks], ranks, np.abs(cosines))
+    def matched(solution: Solution) -> Refit:
+        own = replace(found, rotation=None, mixing=None, **solution._asdict())
+        own = replace(own, offsets=np.vstack([found.offsets[0], own.functions]))
+        if params.rotation:
+            own = rotated(own, own.scores, dataset.surface, _ROTATION_TOLERANCE)
+        cosines = integrated @ own.functions.T
+        rows, ranks = optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
+        return Refit(own, ranks, cosines[rows, ranks])
 
     def searching(batch: IntArray) -> Iterator[Solution]:
         for own in batch:
@@ -73,6 +80,6 @@ def refit(
         solve = refitter(dataset, settings, design) if families is None else searching
         batches = slices(len(counts), min(_MOST_AT_ONCE, (len(counts) + 1) // 2))
         return parallel_map(
-            lambda batch: summarise(batch, [aligned(*each) for each in solve(counts[batch])]),
+            lambda batch: summarise(batch, [matched(each) for each in solve(counts[batch])]),
             batches,
         )

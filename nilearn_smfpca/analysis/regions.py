@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import check_choice, component_name
+from nilearn_smfpca._checks import check_choice
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.fem.surface import Surface
@@ -44,6 +44,8 @@ def region_table(
         ``peak``, in data units per standard deviation of the score; and with a bootstrap the
         share of the area that is ``significant``. Only fitted vertices count, and the atlas's
         medial wall and unknown labels are left out. The ``component_name`` is PC1 and so on.
+        ``rms`` is the root mean square, which unlike ``share`` does not grow with a region's size.
+        ``peak_x``, ``peak_y`` and ``peak_z`` locate the peak on the model's mesh.
 
     Examples
     --------
@@ -81,16 +83,22 @@ def region_table(
             continue
         areas = surface.vertex_areas[own] if surface.vertex_areas[own].any() else None
         inside = in_units[:, own]
+        peaks = np.abs(inside).argmax(axis=1)
         columns = {
             "component": np.arange(len(functions)),
             "hemi": side if geometry.is_sided else UNSIDED,
             "region": name,
             "share": squares[:, own].sum(axis=1),
             "mean": np.average(inside, axis=1, weights=areas),
-            "peak": inside[np.arange(len(inside)), np.abs(inside).argmax(axis=1)],
+            "peak": inside[np.arange(len(inside)), peaks],
         }
         if significant is not None:
             columns["significant"] = np.average(significant[:, own], axis=1, weights=areas)
+        columns["component_name"] = fit.names
+        columns["rms"] = np.sqrt(np.average(inside**2, axis=1, weights=areas))
+        columns |= zip(
+            ("peak_x", "peak_y", "peak_z"), surface.mesh.coords[own[peaks]].T, strict=True
+        )
         tables.append(pd.DataFrame(columns))
         parcels[own] = f"{name} ({side})" if geometry.is_sided else str(name)
     if not tables:
@@ -98,7 +106,6 @@ def region_table(
     regions = pd.concat(tables).sort_values(
         ["component", "share"], ascending=[True, False], ignore_index=True
     )
-    regions["component_name"] = regions.component.map(component_name)
     # Each vertex's region, for the report. As text, since pandas copies and compares attrs.
     regions.attrs = {"atlas": file_names(atlas), "parcels": json.dumps(parcels.tolist())}
     return regions

@@ -205,14 +205,12 @@ def _cross_fitted(
     refits = itertools.chain(*refit(fit, training, tiled, counts, lambda _, batch: batch, labels))
     scores = np.empty((2, len(folds), fit.count))
     for rows, found in zip(held_out, refits, strict=True):
-        offsets = np.vstack([fit.components.offsets[0], found.functions])
         for own, dataset in zip(scores, both, strict=True):
-            # Each measurement has its own mean.
-            at_points = np.vstack([dataset.columns.mean, dataset.at_points(found.functions)])
-            scorer = replace(
-                fit.components, functions=found.functions, offsets=offsets, point_offsets=at_points
-            )
-            own[rows] = score_samples(scorer, dataset.take(np.flatnonzero(rows))).scores
+            at_points = dataset.at_points(found.components.offsets)
+            at_points[0] = dataset.columns.mean  # each measurement has its own
+            scorer = replace(found.components, point_offsets=at_points)
+            scored = score_samples(scorer, dataset.take(np.flatnonzero(rows)))
+            own[rows] = found.aligned(scored.scores.T).T
     return scores
 
 

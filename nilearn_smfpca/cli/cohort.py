@@ -12,6 +12,7 @@ from nilearn_smfpca.analysis.associations import associate_scores
 from nilearn_smfpca.analysis.maps import associate_maps
 from nilearn_smfpca.analysis.terms import Term, tested_columns
 from nilearn_smfpca.cli.common import TEST_IMAGES, codes_in, write_tables
+from nilearn_smfpca.fitting.global_mean import GLOBAL_MEAN
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.formats.tables import ID_COLUMN, columns_of, find_heading, read_table
 from nilearn_smfpca.formats.text import read_json
@@ -105,6 +106,7 @@ def check_tests(inputs: Inputs, options: argparse.Namespace, removed: list[str])
     terms_of(inputs.cohort, options.covariates, "--covariates")
     columns_of(inputs.cohort, [options.groups] if options.groups else [], "--groups")
     if options.test:
+        removed = [name for name in removed if name != GLOBAL_MEAN]  # which comes with the maps
         fixed = list(dict.fromkeys([*removed, *options.covariates]))
         table, is_complete = tested_columns(inputs.cohort, options.test, fixed, removed)
         with collected():

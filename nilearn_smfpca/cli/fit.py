@@ -49,6 +49,8 @@ _DPI = 300
 _PARAMETERS = (
     "adjust",
     "adjust_scale",
+    "adjust_global",
+    "rotation",
     "missing_values",
     "outliers",
     "fwhm",
@@ -65,6 +67,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--adjust", **COLUMNS, help="regress these out of the maps")
     add("--adjust-scale", metavar="COLUMN", help="also give its levels a common variance")
+    add("--adjust-global", action="store_true", help="also regress out each map's global mean")
+    add("--rotation", choices=["varimax"], help="gives localised components")
     add("--n-components", type=int, metavar="N", help="default: as many as replicate")
     add("--fwhm", type=float, metavar="MM", help="default: chosen by cross-validation")
     add("--shrinkage", nargs="?", const="auto", choices=["auto"], help="helps a small cohort")
@@ -114,7 +118,7 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         study = run_tests(study, inputs.covariates, inputs.cohort, options)
         mesh_name = file_names(one_or_pair(_mesh(inputs, options), "mesh"))
         study = replace(study, mesh_name=mesh_name, from_volumes=has_volumes(inputs.records))
-        for caution in study.noise_cautions():
+        for caution in (*study.noise_cautions(), *study.confound_cautions):
             warn(caution, InferenceWarning)
         _write(model, bootstrap, study, draft)
     print(f"Wrote {options.out / 'report.html'}, with the tables, images and model beside it.")

@@ -1,6 +1,6 @@
 """The components of a fit, and the scores of any samples under it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,25 @@ class Components:
     n_folds: int | None = None  # if cross-validation held each sample out once
     reproducibility: FloatArray | None = None
     shrinkage: dict[str, float] | None = None  # the weight of each prior
+    # After a rotation, the functions, scores, variances and ratios are the rotated ones.
+    rotation: FloatArray | None = None
+    mixing: FloatArray | None = None  # from the functions as they were fitted to these
+
+    @property
+    def unrotated(self) -> "Components":
+        """The functions and scores that the penalties, the offsets and the widths belong to."""
+        if self.mixing is None:
+            return self
+        return replace(self.mixed(np.linalg.inv(self.mixing)), rotation=None, mixing=None)
+
+    def mixed(self, mixing: FloatArray) -> "Components":
+        """Combine the functions, and the scores so that their product stays the same."""
+        scores = self.scores @ np.linalg.inv(mixing)
+        return replace(self, functions=mixing @ self.functions, scores=scores)
+
+    def rotate_scores(self, scores: FloatArray) -> FloatArray:
+        """Turn scores on the unrotated functions into scores on these."""
+        return scores if self.mixing is None else scores @ np.linalg.inv(self.mixing)
 
     @property
     def local_fwhm(self) -> FloatArray:
@@ -66,7 +85,7 @@ class Scored(NamedTuple):
 
 def score_samples(components: Components, dataset: Dataset, with_error: bool = False) -> Scored:
     """Score each sample alone. The errors are 0 unless they are asked for."""
-    values = dataset.at_points(components.functions)
+    values = dataset.at_points(components.unrotated.functions)
     offsets = components.offsets_at(dataset)
     mean, removed = offsets[0], offsets[1:]
 
@@ -86,7 +105,7 @@ def score_samples(components: Components, dataset: Dataset, with_error: bool = F
             owner = np.repeat(np.arange(len(scores)), np.diff(centred.indptr))
             fitted = np.einsum("pk,kp->p", scores[owner], values[:, centred.indices])
             errors = np.bincount(owner, (centred.data - fitted) ** 2, len(scores)).astype(float)
-        return Scored(scores, errors, observed.sum(axis=1))
+        return Scored(components.rotate_scores(scores), errors, observed.sum(axis=1))
 
     blocks = parallel_map(score_block, row_blocks(dataset.values))
     return Scored(*map(np.concatenate, zip(*blocks, strict=True)))

@@ -7,7 +7,7 @@ and not once each, which is most of a large cohort's bootstrap.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,13 @@ _MOST_STEPS, _MOST_RESTARTS, _STEPS_BETWEEN_CHECKS = 64, 50, 4
 _TOLERANCE, _NO_RANK = 1e-10, 1e-10
 
 
-# One resample's functions, of any sign, the variances that they explain, and their ratios.
-Solution: TypeAlias = tuple[FloatArray, FloatArray, FloatArray]
+class Solution(NamedTuple):
+    """One resample's components, of any sign. Each score is weighted by the root of its count."""
+
+    functions: FloatArray
+    scores: FloatArray
+    variances: FloatArray
+    ratios: FloatArray
 
 
 def refitter(
@@ -50,7 +55,7 @@ def refit_alone(
         effects = np.linalg.pinv(own, _NO_RANK) @ drawn.centred(drawn.columns.mean)[0]
         drawn = without_effects(drawn, own, effects)
     found = decompose(drawn, settings, is_cached=dataset.is_complete)
-    return found.functions, found.variances, found.ratios
+    return Solution(found.functions, found.scores, found.variances, found.ratios)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,10 +157,13 @@ class _SharedSolves:
         for axis in fixed.transpose(1, 0, 2):
             effects = data.combine(axis * roots)
             totals -= row_dots(effects, effects * squared + effects @ pairs)
-        squares = [adjusted_squares(each.T) for each in scores * norms[:, :, None]]
+        scores *= norms[:, :, None]
+        squares = [adjusted_squares(each.T) for each in scores]
         return [
-            (found, square / (size - 1), variance_ratios(square, total))
-            for found, square, size, total in zip(functions, squares, sizes, totals, strict=True)
+            Solution(
+                functions[i], scores[i].T, own / (sizes[i] - 1), variance_ratios(own, totals[i])
+            )
+            for i, own in enumerate(squares)
         ]
 
     def _smoothed(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nilearn_smfpca._typing import FloatArray
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 
 
 def row_dots(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -13,3 +13,10 @@ def row_dots(first: FloatArray, second: FloatArray) -> FloatArray:
 def safe_divide(values: FloatArray, norms: FloatArray) -> FloatArray:
     """Divide by squared norms, with 0 where a function vanishes."""
     return values / np.where(norms > 0, norms, np.inf)
+
+
+def spread(values: AnyArray, vertices: BoolArray, fill: float = 0) -> AnyArray:
+    """Spread the last axis from some vertices over all of them."""
+    everywhere = np.full((*values.shape[:-1], len(vertices)), fill, values.dtype)
+    everywhere[..., vertices] = values
+    return everywhere

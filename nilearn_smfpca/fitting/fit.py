@@ -11,9 +11,10 @@ from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.core.components import Components, Scored, score_samples
 from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.residuals import ResidualModel
+from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fitting.adjustment import Adjustment
 from nilearn_smfpca.fitting.params import Params
-from nilearn_smfpca.fitting.preprocessing import Preprocessor, spread
+from nilearn_smfpca.fitting.preprocessing import Preprocessor
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.runtime.threads import count_threads, threads
@@ -79,7 +80,7 @@ class Fit:
     @property
     def is_flat(self) -> BoolArray:
         """Mark the components that a kernel wider than the surface has left nearly constant."""
-        mesh, functions = self.preprocessor.mesh, self.components.functions
+        mesh, functions = self.preprocessor.mesh, self.components.unrotated.functions
         means = pd.DataFrame(functions.T).groupby(mesh.pieces).transform("mean").to_numpy().T
         is_even = (functions - means).std(axis=1) < _FLAT * np.sqrt(np.mean(functions**2, axis=1))
         return np.asarray(is_even & (self.components.fwhm > np.sqrt(mesh.areas.sum())))
@@ -93,6 +94,11 @@ class Fit:
     def names(self) -> list[str]:
         """What the components are called."""
         return list(map(component_name, range(self.count)))
+
+    @property
+    def fitted_names(self) -> list[str]:
+        """The names that the widths and the reproducibility go by: those before any rotation."""
+        return [f"unrotated {name}" for name in self.names] if self.params.rotation else self.names
 
     @property
     def is_shrunk(self) -> bool:

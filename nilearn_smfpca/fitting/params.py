@@ -64,6 +64,8 @@ def check_parameters(params: Params) -> None:
     check_choice(params.selection, "selection", ("kfold", "gcv"))
     check_choice(params.penalty, "penalty", ("uniform", "adaptive"))
     check_choice(params.deflation, "deflation", ("subtract", "project"))
+    check_choice(params.rotation, "rotation", (None, "varimax"))
+    check_choice(np.asarray(params.adjust_global).tolist(), "adjust_global", (True, False))
     check_choice(params.shrinkage, "shrinkage", (None, "auto"))
     if params.shrinkage and params.penalty == "adaptive":
         raise ValueError("shrinkage cannot be combined with penalty='adaptive'. Choose one.")

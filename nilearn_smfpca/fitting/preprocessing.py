@@ -12,13 +12,15 @@ from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.core.dataset import Columns, Dataset, Mean, Values, keep_rows, selection
 from nilearn_smfpca.core.harmonization import regress_by_point
 from nilearn_smfpca.fem.mesh import Mesh
+from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fitting.adjustment import Adjustment, covariates_of
+from nilearn_smfpca.fitting.global_mean import GLOBAL_MEAN, GlobalMean
 from nilearn_smfpca.fitting.masker import MaskerSettings
 from nilearn_smfpca.fitting.masking import check_welded, fitted_vertices, restrict_basis
 from nilearn_smfpca.fitting.params import Params
 from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.cohort import Cohort
-from nilearn_smfpca.inputs.covariates import Coding
+from nilearn_smfpca.inputs.covariates import Coding, as_names
 from nilearn_smfpca.inputs.geometry import Geometry
 from nilearn_smfpca.inputs.masks import unwrap_masker
 from nilearn_smfpca.inputs.points import as_points, project
@@ -42,6 +44,7 @@ class Preprocessor:
     adjustment: Adjustment | None = None
     background: bool | None = None  # whether a volume's 0 is no data. None judges each file
     without_wall: bool = False  # whether the template's medial wall was left out
+    global_mean: GlobalMean | None = None  # with ``adjust_global``
 
     @classmethod
     def fit(cls, cohort: Cohort, params: Params, border: BoolArray) -> tuple[Preprocessor, Dataset]:
@@ -55,11 +58,13 @@ class Preprocessor:
             settings = None
 
         # What the covariates explain wholly is as constant as a medial wall, and is cut out too.
-        table, terms = covariates_of(cohort.covariates, params.adjust, params.adjust_scale)
+        adjust = as_names(params.adjust, "adjust") + ([GLOBAL_MEAN] if params.adjust_global else [])
+        table, terms = covariates_of(cohort.covariates, adjust, params.adjust_scale)
         coding, by_point = Coding.learn(table, terms) if terms else None, None
         if coding and isinstance(values, np.ndarray):
             by_point = regress_by_point(values, coding.design(table))
-        columns = Columns.of(by_point[0] if by_point else values)
+        left = by_point[0] if by_point else values
+        columns = cohort.columns if left is cohort.values else Columns.of(left)
         basis = _basis_of(cohort, params.max_distance)
         if cohort.points is not None:
             basis = keep_rows(basis, ~columns.constant)
@@ -79,7 +84,7 @@ class Preprocessor:
             return self, replace(dataset, summary=columns)
 
         adjustment = Adjustment.fit(dataset, table, coding, params.adjust_scale, by_point)
-        del by_point
+        del by_point, left
         dataset = adjustment.transform(dataset, table)
         if isinstance(dataset.values, np.ndarray):  # with fewer values than effects, none is left
             dataset.values[:, columns.counts == 0] = np.nan
@@ -127,13 +132,6 @@ class Preprocessor:
 
     def _on_surface(self, values: Values, basis: sparse.csr_array) -> Dataset:
         return Dataset(values, restrict_basis(basis, self.used, self.mesh), self.mesh)
-
-
-def spread(values: AnyArray, vertices: BoolArray, fill: float = 0) -> AnyArray:
-    """Spread the last axis from some vertices over all of them."""
-    everywhere = np.full((*values.shape[:-1], len(vertices)), fill, values.dtype)
-    everywhere[..., vertices] = values
-    return everywhere
 
 
 def _basis_of(cohort: Cohort, max_distance: float | None) -> sparse.csr_array:

@@ -10,19 +10,22 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from nilearn_smfpca._checks import collected, component_name, in_python, rounded, warn
-from nilearn_smfpca._typing import AnyArray, BoolArray
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray
 from nilearn_smfpca.core.completion import completed_scores
 from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.dataset import Dataset
 from nilearn_smfpca.core.decompose import Settings, decompose
 from nilearn_smfpca.core.replication import REPLICATES, plausible_counts
 from nilearn_smfpca.core.residuals import model_residuals
+from nilearn_smfpca.core.rotation import rotated
 from nilearn_smfpca.core.shrinkage import MOST_SUBJECTS, Hemispheres, shrink
 from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.fem.rows import safe_divide
+from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.adjustment import covariates_of
 from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.global_mean import GLOBAL_MEAN, GlobalMean
 from nilearn_smfpca.fitting.masking import array_vertices, check_order, wall_border
 from nilearn_smfpca.fitting.outliers import carried_alone, find_outliers, warn_of_outliers
 from nilearn_smfpca.fitting.params import Params, check_parameters, settings_of
@@ -108,6 +111,7 @@ def _fit_without_outliers(
     subjects = subjects.drop(columns="file", errors="ignore").assign(family=families)
     for refits_left in reversed(range(_MAX_REFITS + 1)):
         subjects["excluded"] = (subjects.rule != "") & excludes
+        cohort, subjects[GLOBAL_MEAN], measure = _with_global_mean(cohort, subjects, params, border)
         with collected() as notes:
             fit = _fit_once(cohort, subjects, params, border, y)
         is_dominant = carried_alone(fit)
@@ -128,7 +132,31 @@ def _fit_without_outliers(
     if (is_excluded := ~fit.included).any():
         rest = fit.score(cohort.only(is_excluded), with_error=True)
         scores[is_excluded], residuals[is_excluded] = rest.scores, rest.residuals
-    return replace(fit, components=replace(fit.components, scores=scores, residuals=residuals))
+    found = replace(fit.components, scores=scores, residuals=residuals)
+    if params.rotation:
+        found = rotated(found, fit.scores, Surface.of(fit.preprocessor.mesh), params.tol)
+    completed = None if fit.completed is None else found.rotate_scores(fit.completed)
+    preprocessor = replace(fit.preprocessor, global_mean=measure)
+    return replace(fit, components=found, completed=completed, preprocessor=preprocessor)
+
+
+def _with_global_mean(
+    cohort: Cohort, subjects: pd.DataFrame, params: Params, border: BoolArray
+) -> tuple[Cohort, FloatArray, GlobalMean | None]:
+    """Measure the global means. With ``adjust_global`` they join the covariates."""
+    if not isinstance(cohort.values, np.ndarray):
+        if params.adjust_global:
+            raise ValueError(
+                "adjust_global needs maps that share their points: the mean of a subject's own "
+                "points depends on where they lie. Set adjust_global=False."
+            )
+        return cohort, cohort.values.sum(axis=1) / np.diff(cohort.values.indptr).clip(1), None
+    included = cohort.only(~subjects.excluded.to_numpy())
+    with threads(count_threads(params.n_jobs)):
+        measure = GlobalMean.fit(included, cohort.inside & ~border, params.adjust_global)
+    if params.adjust_global:
+        return measure.added_to(cohort), measure.of(cohort), measure
+    return cohort, measure.of(cohort), None
 
 
 def _fit_once(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from nilearn_smfpca._checks import about, collected, in_python, listed, warn
 from nilearn_smfpca._typing import AnyArray, BoolArray
+from nilearn_smfpca.core.dataset import Columns
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.inputs import images
 from nilearn_smfpca.inputs.cohort_table import data_columns
@@ -49,6 +51,11 @@ class Cohort:
     covariates: pd.DataFrame | None = None
     mask: BoolArray | None = None  # of a training cohort, if the user gave one
     background: bool | None = None  # whether a volume's 0 was taken for no data
+
+    @cached_property
+    def columns(self) -> Columns:
+        """The count, the mean and the range of each column."""
+        return Columns.of(self.values)
 
     @property
     def inside(self) -> BoolArray:

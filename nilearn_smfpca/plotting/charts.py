@@ -89,7 +89,7 @@ def plot_selection(
         ticks = curve.fwhm[:: 1 + len(curve.fwhm) // 6]
         axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
         axes.minorticks_off()
-        axes.set(title=f"{fit.names[index]}: {common.width_text(fit, index, 'FWHM ')}")
+        axes.set(title=f"{fit.fitted_names[index]}: {common.width_text(fit, index, 'FWHM ')}")
         axes.set_xlabel(f"FWHM ({fit.geometry.origin.unit or 'mesh units'})")
     name = "GCV" if fit.params.selection == "gcv" and not fit.is_shrunk else "CV error"
     figure.supylabel(f"{name} above minimum (%)", size="medium")

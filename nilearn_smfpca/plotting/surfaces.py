@@ -14,8 +14,8 @@ from nilearn_smfpca._typing import FloatArray, PathLike
 from nilearn_smfpca.analysis.bootstrap import BootstrapResult, check_bootstrap
 from nilearn_smfpca.connectivity.mapper import RSFCMapper
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
+from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fitting.fit import Fit
-from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.inputs.geometry import Geometry, MeshLike, as_geometry
 from nilearn_smfpca.inputs.images import MapLike, on_geometry, read_maps
 from nilearn_smfpca.inputs.masks import MaskLike, mask_on, read_mask
@@ -322,6 +322,7 @@ def _component_row(
     width = common.width_text(fit, index, "FWHM ") if fwhm else "no smoothing"
     if index in fit.components.penalty_weights:
         width = f"adaptive from {width}"
+    width = "rotated" if fit.params.rotation else width
     title = f"{fit.names[index]}: {fit.components.ratios[index]:.1%} of variance, {width}"
     return Row(values, title, symmetric(values), label, outline)
 

@@ -8,8 +8,6 @@ import pandas as pd
 from nilearn.reporting import HTMLReport
 
 from nilearn_smfpca._checks import counted, joined
-from nilearn_smfpca.analysis.identity import with_scores
-from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.plotting.common import pyplot
 from nilearn_smfpca.reporting.associations import tests_section
 from nilearn_smfpca.reporting.components import maps_section, noise_section, replication_section
@@ -26,12 +24,7 @@ def report_of_fit(study: Study, title: str | None = None) -> HTMLReport:
     pyplot()
     fit, sections = study.fit, [build(study) for build in _SECTIONS]
     if study.associations is not None:
-        table, scores = study.cohort, fit.scores
-        if table is not None:
-            if fit.subjects.id.notna().all() and table.index.equals(fit.subjects.index):
-                table = table.drop(columns=data_columns(table))  # whose scores are known
-            table, scores, subjects = with_scores(study.model, table)
-            scores[(subjects >= 0) & ~fit.included[subjects]] = np.nan
+        table, scores, _ = study.matched or (None, fit.scores, None)
         sections.append(tests_section(study.associations, study.doubtful, scores, table))
     sections.append(vertices_section(study))
     settings = {name: _brief(value) for name, value in vars(fit.params).items()}

@@ -23,6 +23,9 @@ _REGION_COLUMNS = {
     "share": ("Share of the component", ".1%"),
     "mean": ("Mean change per SD", ".3g"),
     "peak": ("Peak change per SD", ".3g"),
+    "peak_x": ("x", ".0f"),
+    "peak_y": ("y", ".0f"),
+    "peak_z": ("z", ".0f"),
     "significant": ("Area significant", ".0%"),
 }
 
@@ -46,7 +49,7 @@ def maps_section(study: Study) -> Section:
         atlas = study.regions.attrs.get("atlas")
         regions = f"The regions of the atlas {atlas}" if atlas else "Regions"
         section.methods.append(
-            f"{regions} were ranked by their share of each component's squared L2 norm."
+            f"{regions} were ranked by each component's root mean square in them."
         )
     return section
 
@@ -89,14 +92,18 @@ def replication_section(study: Study) -> Section:
         table[heading] = [f"{each:.1%}" for each in shares]
     text = "Whether they replicate was not tested, as the number of components was given."
     if found.reproducibility is not None:
-        table["Reproducibility"] = [f"{each:.2f}" for each in found.reproducibility[: fit.count]]
+        cosines = found.reproducibility[: fit.count]
+        if fit.params.rotation:  # only their span was judged
+            cosines = np.full(fit.count, cosines[-1])
+        table["Reproducibility"] = [f"{each:.2f}" for each in cosines]
         first = "component replicates" if fit.count == 1 else f"{fit.count} components replicate"
         text = f"The first {first} between random halves of the subjects."
         if found.reproducibility.max() < REPLICATES:
             text = "Nothing replicates between halves of the subjects. The component may be noise."
         section.notes.append(
             "Reproducibility: how well two halves of the subjects agree on the components up to "
-            f"this one. 1 means identical, and {REPLICATES} is needed."
+            f"{'the last' if fit.params.rotation else 'this one'}. "
+            f"1 means identical, and {REPLICATES} is needed."
         )
         section.add_figure("Reproducibility", plot_reproducibility(study.model))
     if study.bootstrap is not None:
@@ -129,10 +136,9 @@ def _component(study: Study, index: int) -> Section:
         section.add_figure(section.title, figure)
     if study.regions is not None:
         columns = {name: each for name, each in _REGION_COLUMNS.items() if name in study.regions}
-        for _, row in study.regions[study.regions.component == index][:_MOST_REGIONS].iterrows():
-            section.table.append(
-                {head: format(row[n], style) for n, (head, style) in columns.items()}
-            )
+        own = study.regions[study.regions.component == index]
+        for _, row in own.nlargest(_MOST_REGIONS, "rms" if "rms" in own else "share").iterrows():
+            section.table.append({head: format(row[n], how) for n, (head, how) in columns.items()})
     return section
 
 

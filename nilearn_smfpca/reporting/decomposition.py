@@ -53,6 +53,7 @@ def subjects_section(study: Study) -> Section:
         )
     notes = fit.warnings if study.warnings is None else study.warnings
     section.cautions += [str(each) for each in notes if not isinstance(each, OutlierWarning)]
+    section.cautions += study.confound_cautions
     if fit.preprocessor.kind == "volumes" or study.from_volumes:
         section.cautions.append(PROJECTED)
     if fit.preprocessor.background is not None:
@@ -80,7 +81,7 @@ def smoothing_section(study: Study) -> Section:
     fit, found = study.fit, study.fit.components
     methods = [study.methods or "", *_preparation(fit, study.mesh_name), *_decomposition(fit)]
     section = Section("Smoothing", methods=methods)
-    for index, (name, alpha) in enumerate(zip(fit.names, found.alphas, strict=True)):
+    for index, (name, alpha) in enumerate(zip(fit.fitted_names, found.alphas, strict=True)):
         row = {"Component": name, "Width (FWHM)": width_text(fit, index), "λ": f"{alpha:.3g}"}
         section.table.append(row)
     if found.shrinkage and found.shrinkage["mirror"]:
@@ -89,7 +90,10 @@ def smoothing_section(study: Study) -> Section:
     if found.curves:
         section.add_figure("Choice of smoothing", plot_selection(study.model, drawn))
     if adapted := [index for index in drawn if index in found.penalty_weights]:
-        widths, titles = fit.image(found.local_fwhm[adapted]), [fit.names[i] for i in adapted]
+        widths, titles = (
+            fit.image(found.local_fwhm[adapted]),
+            [fit.fitted_names[i] for i in adapted],
+        )
         label = f"Local FWHM ({fit.geometry.origin.unit or 'mesh units'})"
         section.add_figure("Local FWHM", plot_map(widths, mask=fit.used, title=titles, label=label))
     return section
@@ -119,6 +123,8 @@ def _preparation(fit: Fit, mesh_name: str) -> Iterator[str]:
         yield "Each vertex was standardized across subjects."
     if fit.adjusted_for:
         yield f"The effects of {joined(fit.adjusted_for)} were regressed out of the maps."
+    if fit.params.adjust_global:
+        yield "The covariate global_mean was each map's area-weighted mean."
     if fit.adjustment and fit.adjustment.scaled:
         yield (
             f"The levels of {fit.adjustment.scaled} were also brought to a common variance, by a "
@@ -169,7 +175,7 @@ def _decomposition(fit: Fit) -> Iterator[str]:
     if (own := found.fwhm[~fit.is_flat]).size:
         widths += f"; equivalent to a kernel FWHM of {', '.join(map(rounded, own))} {unit}"
     if flat := joined(
-        name for name, is_flat in zip(fit.names, fit.is_flat, strict=True) if is_flat
+        name for name, is_flat in zip(fit.fitted_names, fit.is_flat, strict=True) if is_flat
     ):
         widths += f"; it left {flat} flat"
     smoothing = f"The smoothing was {choice} ({widths})."
@@ -200,6 +206,11 @@ def _decomposition(fit: Fit) -> Iterator[str]:
     removal = "projecting out their scores" if params.deflation == "project" else "subtraction"
     if count > 1:
         yield f"Earlier components were removed by {removal}."
+    if params.rotation:
+        yield (
+            "The components, scaled by the SDs of their scores, were then rotated by varimax "
+            "(Kaiser, 1958) and sorted by explained variance. Every refit was rotated on its own."
+        )
     yield (
         "Adjusted for correlation among the scores, the variance explained was "
         f"{found.ratios.sum():.1%}."

@@ -10,8 +10,8 @@ from nilearn_smfpca._checks import component_name, joined, rounded
 from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.analysis.associations import SIGNIFICANT
 from nilearn_smfpca.analysis.maps import smoothed
+from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fem.surface import Surface
-from nilearn_smfpca.fitting.preprocessing import spread
 from nilearn_smfpca.plotting.panels import Row, draw_rows, symmetric
 from nilearn_smfpca.plotting.surfaces import unpack
 from nilearn_smfpca.reporting.associations import design_methods, p_text

@@ -9,8 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nilearn_smfpca._checks import collected, joined, optional
+from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.analysis.associations import SIGNIFICANT, associate_scores
 from nilearn_smfpca.analysis.bootstrap import STABLE, BootstrapResult, check_bootstrap
+from nilearn_smfpca.analysis.confounds import batch_cautions, global_mean_cautions
+from nilearn_smfpca.analysis.identity import with_scores
 from nilearn_smfpca.analysis.maps import MapAssociations
 from nilearn_smfpca.analysis.reliability import RELIABLE, between_visits
 from nilearn_smfpca.core.replication import REPLICATES
@@ -101,6 +104,31 @@ class Study:
                 return dict(found.variable.map(QUALITY).groupby(found.component).agg(joined))
         return {}
 
+    @cached_property
+    def matched(self) -> tuple[pd.DataFrame, FloatArray, IntArray] | None:
+        """The cohort's rows, their scores or NaN, and their places among the model's subjects."""
+        if (table := self.cohort) is None:
+            return None
+        if self.fit.subjects.id.notna().all() and table.index.equals(self.fit.subjects.index):
+            table = table.drop(columns=data_columns(table))  # whose scores are known
+        table, scores, subjects = with_scores(self.model, table)
+        scores[(subjects >= 0) & ~self.fit.included[subjects]] = np.nan
+        return table, scores, subjects
+
+    @cached_property
+    def confound_cautions(self) -> list[str]:
+        """Name the components that are the global mean, or that follow something unmodelled."""
+        table, modelled = pd.DataFrame(index=range(len(self.fit.scores))), [*self.fit.adjusted_for]
+        with optional("The table's other columns were not checked", InferenceWarning):
+            if self.matched is not None:
+                rows, _, subjects = self.matched
+                rows = rows.drop(columns=[*data_columns(rows), *QUALITY], errors="ignore")
+                table = rows[subjects >= 0].set_axis(subjects[subjects >= 0])
+                table = table[~table.index.duplicated()].reindex(range(len(self.fit.scores)))
+        for tests in (self.associations, getattr(self.map_associations, "table", None)):
+            modelled += [] if tests is None else [*tests.variable, *tests.attrs.get("adjust", ())]
+        return [*global_mean_cautions(self.fit), *batch_cautions(self.fit, table, modelled)]
+
     @property
     def noisy(self) -> list[int]:
         """The components that are mostly noise of the scan."""
@@ -126,15 +154,16 @@ class Study:
     def doubts(self, index: int) -> list[str]:
         """Give a component its verdict: the reasons, from all the evidence, not to trust it."""
         fit, cosines, doubts = self.fit, self.fit.components.reproducibility, []
-        if cosines is not None and cosines[index] < REPLICATES:
-            if index + 1 == fit.count:
+        tried = fit.count - 1 if fit.params.rotation else index  # a rotation mixes them all
+        if cosines is not None and cosines[tried] < REPLICATES:
+            if tried + 1 == fit.count:
                 doubts.append("it does not replicate")
             else:
                 doubts.append("it replicates only together with later ones")
         if self.bootstrap is not None and self.bootstrap.stability[index] < STABLE:
             cause = (
                 "is flat only by smoothing"
-                if fit.is_flat[index]
+                if fit.is_flat[index] and not fit.params.rotation
                 else "mixes with other components from sample to sample"
             )
             doubts.append(f"it {cause}")

@@ -25,6 +25,7 @@ from nilearn_smfpca.core.residuals import ResidualModel
 from nilearn_smfpca.exceptions import InferenceWarning, InputWarning, OutlierWarning, SMFPCAWarning
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fitting.adjustment import Adjustment
+from nilearn_smfpca.fitting.global_mean import GlobalMean
 from nilearn_smfpca.fitting.masker import MaskerSettings
 from nilearn_smfpca.fitting.preprocessing import Preprocessor
 from nilearn_smfpca.formats.drafts import drafted, replaced_versions
@@ -34,7 +35,16 @@ from nilearn_smfpca.inputs.covariates import Coding
 from nilearn_smfpca.inputs.geometry import Geometry, Origin, as_geometry
 
 _SPLITTERS = {name for name, each in vars(model_selection).items() if hasattr(each, "get_n_splits")}
-_RECORDS = (Preprocessor, MaskerSettings, Adjustment, Coding, Components, ResidualModel, Region)
+_RECORDS = (
+    Preprocessor,
+    MaskerSettings,
+    Adjustment,
+    Coding,
+    Components,
+    ResidualModel,
+    Region,
+    GlobalMean,
+)
 _WARNINGS = (SMFPCAWarning, InputWarning, OutlierWarning, InferenceWarning, ConvergenceWarning)
 _CLASSES: dict[str, Any] = {each.__name__: each for each in (*_RECORDS, *_WARNINGS)}
 _MASKER_SETTINGS = ("smoothing_fwhm", "standardize")
