@@ -94,7 +94,8 @@ def associate_maps(
           and ``partial_significant_share`` of the area, at p < 0.05; and the ``fwhm`` and
           ``partial_fwhm`` at which the evidence was strongest.
         - ``effect_img``: the change per unit or contrast, in the data's unit, at the narrowest
-          width. For more than two levels it is the range of their effects.
+          width. For more than two levels it is the range of their effects. With ``adjust_scale``
+          the unit is that of the typical level.
         - ``p_img``, corrected over vertices and widths. A small p means an effect at the vertex or
           within a kernel's width of it.
         - ``partial_effect_img`` and ``partial_p_img``: the same with the scores held fixed. They
@@ -131,11 +132,11 @@ def associate_maps(
         terms = [sample.term(name) for name in variables]
         some = values[:, :: 1 + values.shape[1] // _TYPICAL_VERTICES]
         tests = [VertexTest(sample, term, some, kind) for term in terms for kind in (False, True)]
-        effects, is_known, fitted = zip(*(test.regress(values) for test in tests), strict=True)
         draws = partial(draw, sample.families, n_permutations, seed, any(map(_is_skewed, tests)))
-        observed, nulls = _test_vertices(
-            values, surface, tests, fitted, widths, draws, model.verbose
+        effects, observed, nulls = _test_vertices(
+            values, surface, tests, widths, draws, model.verbose
         )
+    is_known = np.array([np.isfinite(each[0]) for each in effects])
     p = np.where(
         is_known,
         list(map(share_reaching, nulls, (_localised(each, surface.mesh) for each in observed))),
@@ -151,8 +152,10 @@ def associate_maps(
     table["p_corrected"] = share_reaching(null.max(axis=0), null[:, 0, 0])
     table["n"], table["contrast"] = [t.rows.sum() for t in terms], [t.contrast for t in terms]
     table.attrs = sample.description | {"n_permutations": n_permutations, "fwhm": widths.tolist()}
+    table.attrs["variances"] = fit.components.variances.tolist()  # a report checks them
+    effects = [smoothed(each * unit, surface, widths[0]) for each in effects]
     ranges = [e[0] if len(e) == 1 else np.ptp(np.r_[e, 0 * e[:1]], axis=0) for e in effects]
-    effect = smoothed(np.array(ranges) * unit, surface, widths[0]) * is_known
+    effect = np.nan_to_num(ranges)
     areas, images = surface.vertex_areas if surface.area else None, []
     for prefix, rows in (("", np.s_[::2]), ("partial_", np.s_[1::2])):
         table[f"{prefix}significant_share"] = np.average(p[rows] < SIGNIFICANT, 1, areas)
@@ -162,8 +165,11 @@ def associate_maps(
 
 
 def smoothed(maps: AnyArray, surface: Surface, fwhm: float) -> AnyArray:
-    """Smooth rows of maps by the kernel of the method's own penalty."""
-    return _smoother(surface, fwhm).solve(maps)
+    """Smooth rows of maps by the kernel of the penalty. NaN stays, and does not count."""
+    solve, is_known = _smoother(surface, fwhm).solve, np.isfinite(maps)
+    if is_known.all():
+        return solve(maps)
+    return solve(np.nan_to_num(maps)) / np.where(is_known, solve(1.0 * is_known).clip(0.1), np.nan)
 
 
 def _smoother(surface: Surface, fwhm: float) -> Smoother:
@@ -219,40 +225,40 @@ def _test_vertices(
     values: AnyArray,
     surface: Surface,
     tests: list[VertexTest],
-    fitted: Sequence[FloatArray],
     widths: FloatArray,
     draws: Callable[[], Iterator[Draws]],
     verbose: int,
-) -> tuple[FloatArray, FloatArray]:
-    """Return the (n_tests, n_widths, n_vertices) statistics, and each test's largest in each draw.
+) -> tuple[list[FloatArray], FloatArray, FloatArray]:
+    """Return the effects, the statistics by width and vertex, and each draw's largest statistic.
 
     Complete maps are smoothed once for all tests. Otherwise each test fills the missing values with
     what its own null hypothesis predicts, so that smoothing cannot turn them into an effect.
     """
-    maps, has_holes = np.zeros_like(values), bool(np.isnan(values.sum()))
-    observed, nulls = np.empty((len(tests), len(widths), values.shape[1])), []
+    has_holes, maps = bool(np.isnan(values.sum())), np.zeros_like(values)
+    source = np.zeros_like(values) if has_holes else values
+    observed, effects = np.empty((len(tests), len(widths), values.shape[1])), []
+    nulls: dict[int, FloatArray] = {}
+    steps = sorted(product(range(len(tests)), range(len(widths))), key=lambda s: s[not has_holes])
 
-    def fill(smoother: Smoother, index: int, part: slice) -> None:
-        rows = tests[index].rows[part] if has_holes else part
-        block = values[rows]
-        if has_holes:
-            block = np.nan_to_num(block - tests[index].fixed[part] @ fitted[index])
-        maps[rows] = smoother.solve(block.astype(np.float32))
+    def smooth(smoother: Smoother, rows: slice) -> None:
+        maps[rows] = smoother.solve(source[rows])
 
-    with progress_bar("[vertices] test", len(widths) * len(tests), verbose) as bar:
-        for (place, width), (index, test) in product(enumerate(widths), enumerate(tests)):
+    with progress_bar("[vertices] test", len(steps), verbose) as bar:
+        for index, place in steps:
+            test = tests[index]
+            if place == 0:
+                effects.append(test.residuals(values, source if has_holes else None))
             if has_holes or index == 0:
-                smoother = _smoother(surface, width).in_single_precision()
-                parts = slices(len(test.rows) if has_holes else len(maps), _ROWS_AT_ONCE)
-                parallel_map(partial(fill, smoother, index), parts)
+                smoother = _smoother(surface, widths[place]).in_single_precision()
+                parallel_map(partial(smooth, smoother), slices(len(maps), _ROWS_AT_ONCE))
             batches = (test.statistics(maps, each) for each in draws())
             own, first = next(batches)
             null = np.hstack([first, *(largest for _, largest in batches)])
             null[:, 0] = null[0, 0]  # which the kinds round differently
             observed[index, place] = _standardized(own, null)
-            nulls.append(_standardized(null, null))
+            nulls[index] = np.maximum(nulls.get(index, -np.inf), _standardized(null, null))
             bar.update()
-    return observed, np.reshape(nulls, (len(widths), len(tests), *null.shape)).max(axis=0)
+    return effects, observed, np.array(list(nulls.values()))
 
 
 def _localised(observed: FloatArray, mesh: Mesh) -> FloatArray:

@@ -4,8 +4,9 @@ With weights w, whose product with the values is the effect, and residuals e und
 statistic is ``sum(w e)^2 / sum((w e)^2)``, where a family's terms are added up first. Its
 denominator does not change when signs are flipped, so a batch of draws is one matrix product.
 
-A missing value has the residual 0, in a regression of that vertex on the subjects who have it. So
-it adds nothing to the effect, whoever lacks it.
+A vertex with missing values has a regression of its own, on the subjects who have it. A missing
+value counts as what the null hypothesis and the person's other visits predict, and the observed
+residuals are weighted by the inverse of their chance of being observed.
 """
 
 import numpy as np
@@ -21,6 +22,7 @@ from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _MOST_COLUMNS, _VALUES_AT_ONCE = 1024, 2**22
 _LEAST_SD = 0.3  # of the average, since its model is linear
+_RATIOS = np.exp(np.arange(-3, 7, 0.5))[:, None, None]  # between people to within them
 _ROUNDING = 1e-12  # of a variance, for maps in single precision whose range is 1
 _NO_INFORMATION = 1e-6  # of what the complete data would have
 
@@ -41,9 +43,12 @@ class VertexTest:
         self.fixed = given if is_partial else _orthonormal(held)
         self._families, self._used = pd.factorize(sample.families[term.rows])
         self._by_family = sum_by(self._families)
+        self._people = pd.factorize(
+            self.rows if sample.people is None else sample.people[self.rows]
+        )[0]
         left = np.ma.masked_invalid(regress_by_point(some[term.rows], self.fixed[:, 1:])[0])
-        sizes, basis = np.sqrt(np.mean(left**2, axis=1).filled(0)), _orthonormal(term.design)
-        relative = basis @ (basis.T @ sizes) / (sizes.mean() or 1)
+        sizes, self._design = np.sqrt(np.mean(left**2, axis=1).filled(0)), _orthonormal(term.design)
+        relative = self._design @ (self._design.T @ sizes) / (sizes.mean() or 1)
         self._sd = np.maximum(relative, _LEAST_SD).astype(np.float32)[:, None]
         self._whitened = np.linalg.qr(self.fixed / self._sd)[0]
         # In orthonormal columns, the statistic does not depend on the order of the levels.
@@ -64,28 +69,62 @@ class VertexTest:
             extra = (weights_for(own) - self.weights) * own[:, None]
             self._extra[..., k] = (self._by_family @ extra).T
 
-    def regress(self, values: AnyArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return the effects, the information on them, and the coefficients of what is fixed."""
+    def residuals(self, values: AnyArray, out: AnyArray | None) -> FloatArray:
+        """Return the effects, or NaN where they cannot be told. ``out`` gets the null residuals."""
+        inverse = np.linalg.pinv(self.weights.T @ self._own)
 
-        def residuals(block: AnyArray) -> tuple[FloatArray, FloatArray]:
-            left, found = regress_by_point(block, self.fixed[:, 1:])
-            return np.nan_to_num(left), np.r_[found[:1] / self.fixed[0, 0], found[1:]]
+        def regress(columns: slice) -> FloatArray:
+            block = values[self.rows, columns].astype(float)
+            holed = np.flatnonzero(np.isnan(block).any(axis=0))
+            left = self._left(np.nan_to_num(block))
+            effects = (inverse if inverse.any() else np.nan * inverse) @ self._terms(left).sum(
+                axis=1
+            )
+            for part in slices(len(holed), _VALUES_AT_ONCE // self.fixed.size):
+                effects[:, holed[part]], left[:, holed[part]] = self._with_holes(
+                    block[:, holed[part]]
+                )
+            if out is not None:
+                out[self.rows, columns] = left
+            return effects
 
-        def regress(columns: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
-            left, coefficients = residuals(block := values[self.rows, columns])
-            gains = np.tile(self.weights.T @ self._own, (block.shape[1], 1, 1))
-            whole, holed = np.linalg.pinv(gains[0]), np.isnan(block).any(axis=0)
-            for j, own in enumerate(self._own.T if holed.any() else ()):
-                seen = own[:, None] + 0 * block[:, holed]
-                gains[holed, :, j] = residuals(seen)[0].T @ self.weights
-            information = np.einsum("ij,pji->p", whole, gains)
-            sums = self._terms(left).sum(axis=1, dtype=float)
-            effects = np.einsum("pij,jp->ip", np.linalg.pinv(gains, 1e-9), sums)
-            return effects, information > _NO_INFORMATION, coefficients
+        return np.hstack(parallel_map(regress, self._blocks(values)))
 
-        parts = zip(*parallel_map(regress, self._blocks(values)), strict=True)
-        effects, is_known, coefficients = map(np.hstack, parts)
-        return effects * is_known, is_known, coefficients
+    def _with_holes(self, block: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Fit each column by restricted maximum likelihood, over a grid of random intercepts."""
+        seen, held = ~np.isnan(block), self.fixed.shape[1]
+        own, triangle = np.linalg.qr(self._own - self._own.mean(axis=0))
+        design, values = np.c_[self.fixed, own], np.nan_to_num(block)
+        columns = np.concatenate([design * seen.T[..., None], values.T[..., None]], axis=2)
+        plain = columns.transpose(0, 2, 1) @ columns + 1e-10 * np.eye(columns.shape[2])
+        grams, best, by_person = plain[None], np.zeros(len(plain), int), sum_by(self._people)
+        counts, shares = by_person @ (1.0 * seen), np.zeros((1, 1, 1))
+        if by_person.shape[0] < len(block):
+            shares = _RATIOS / (1 + counts * _RATIOS)
+            sums = np.array([by_person @ each for each in columns])
+            grams = np.array(
+                [plain - sums.transpose(0, 2, 1) * s.T[:, None] @ sums for s in shares]
+            )
+            logs = np.linalg.slogdet(grams[..., :-1, :-1])[1]
+            deviances = (seen.sum(axis=0) - design.shape[1]) * (np.linalg.slogdet(grams)[1] - logs)
+            best = np.argmin(deviances + logs + np.log1p(counts * _RATIOS).sum(axis=1), axis=0)
+        gram = grams[best, np.arange(len(best))]
+        null = np.linalg.solve(gram[:, :held, :held], gram[:, :held, held:])
+        rest = gram[:, held:, held:] - gram[:, held:, :held] @ null
+        effects = np.linalg.solve(
+            triangle, np.linalg.solve(rest[:, :-1, :-1], rest[:, :-1, -1:])[..., 0].T
+        )
+        effects[:, np.linalg.eigvalsh(rest[:, :-1, :-1])[:, 0] < _NO_INFORMATION / len(block)] = (
+            np.nan
+        )
+        left = (values - self.fixed @ null[..., -1].T) * seen
+        intercepts = (
+            np.take_along_axis(shares + 0 * counts, best[None, None], 0)[0] * (by_person @ left)
+        )[self._people]
+        chances = np.maximum(
+            self._design @ (self._design.T @ seen), np.sum(self._design**2, 1)[:, None]
+        )
+        return effects, intercepts + seen * (left - intercepts) / chances
 
     def statistics(self, maps: AnyArray, draws: Draws) -> tuple[FloatArray, FloatArray]:
         """Return the first draw's statistic at each vertex, and the largest of each draw."""

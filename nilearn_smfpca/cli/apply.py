@@ -77,7 +77,7 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         common.write_tables(draft, subjects=common.with_named_scores(subjects, fit.names))
         write_tests(study, draft)
         report_of_new_cohort(study, subjects, ratios).save_as_html(draft / "report.html")
-    print(f"Wrote {options.out / 'report.html'}, with the tables beside it.")
+    print(f"Wrote {options.out / 'report.html'}, with the results beside it.")
     return 0
 
 

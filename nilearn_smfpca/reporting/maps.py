@@ -25,7 +25,9 @@ _EXPLAINED = (
     "shows where an effect departs from the components and not where it differs from zero. "
     "Outlines enclose the significant areas, corrected over vertices and smoothing widths, and the "
     "rest is faded. Each map is smoothed to the width of its strongest evidence, and an outline "
-    "can extend beyond an effect by a kernel's width."
+    "can extend beyond an effect by a kernel's width. Dark grey areas were not tested. For more "
+    "than two levels, the effect is the range of their effects, which has no sign and which noise "
+    "inflates."
 )
 
 
@@ -60,6 +62,10 @@ def _finding(study: Study, row: Any, count: int) -> str:
     if (effects := study.associations) is not None:
         is_found = (effects.variable == row.variable) & (effects.p_corrected < SIGNIFICANT)
         names = list(effects.component[is_found].map(component_name))
+    if count * SIGNIFICANT < 1:
+        return (
+            f"{count} permutations are too few to tell whether the maps relate to {row.variable}."
+        )
     if row.p_corrected >= SIGNIFICANT and names:
         return (
             f"{row.variable} relates to {joined(names)}, but the test of the scores and vertices "
@@ -89,14 +95,17 @@ def _share(share: float) -> str:
 def _locate(study: Study, section: Section, index: int, row: Any, narrowest: float) -> None:
     """Draw both kinds of effect, and list the regions in which they are significant."""
     fit, rows, surface = study.fit, [], Surface.of(study.fit.preprocessor.mesh)
+    unit = f" {fit.geometry.origin.unit or ''}".rstrip()
     parcels = None if study.regions is None else study.regions.attrs.get("parcels")
     for prefix, kind in _KINDS.items():
         images = (getattr(study.map_associations, f"{prefix}{n}_img") for n in ("effect", "p"))
         effect, p = (unpack(img)[1][index, fit.used] for img in images)
         is_found = (p < SIGNIFICANT) & (row.p_corrected < SIGNIFICANT)
         width = getattr(row, f"{prefix}fwhm")
+        effect = np.where((effect == 0) & (p == 1), np.nan, effect)
         shown = smoothed(effect[None], surface, width * (width > narrowest))[0]
-        title = f"{kind} of {row.variable}, {row.contrast} (FWHM {rounded(width)})"
+        contrast = f"range over {row.contrast}" if "levels" in row.contrast else row.contrast
+        title = f"{kind} of {row.variable}, {contrast} (FWHM {rounded(width)}{unit})"
         values, outline = spread(shown, fit.used, np.nan), spread(is_found, fit.used)
         rows.append(Row(values, title, symmetric(values), study.unit or "Data units", outline))
         if parcels:

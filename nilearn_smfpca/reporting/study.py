@@ -54,8 +54,8 @@ class Study:
         if (found := self.map_associations) is not None:
             if not isinstance(found, MapAssociations):
                 raise TypeError("map_associations must be what associate_maps returned.")
-            if found.p_img.shape[0] != self.fit.geometry.n_vertices:
-                raise ValueError("map_associations is of another model: it is on another mesh.")
+            if found.table.attrs.get("variances") != self.fit.components.variances.tolist():
+                raise ValueError("map_associations is of another model: their components differ.")
         self._check(self.associations, "associations", "associate_scores", "p_corrected")
         self._check(self.regions, "regions", "region_table", "share")
         self._check(self.reliability, "reliability", "score_reliability", "icc")

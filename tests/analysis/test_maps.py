@@ -98,6 +98,32 @@ def test_holes_make_no_effect_beside_a_real_one():
     assert p[Z_AXIS > 0.3].max() < 0.05 < p[Z_AXIS < -0.5].min()
 
 
+def test_a_region_that_is_lost_after_a_low_baseline_shows_no_change():
+    first, _ = simulate(300)
+    X = np.r_[first, first] + 0.3 * np.random.default_rng(1).normal(size=(600, len(PATCH)))
+    baseline = X[:300, PATCH].mean(axis=1)
+    X[np.ix_(300 + np.flatnonzero(baseline < np.median(baseline)), PATCH)] = np.nan
+    table = pd.DataFrame(
+        {"participant_id": [*range(300)] * 2, "session_id": ["1"] * 300 + ["2"] * 300}
+    )
+    found = associate_maps(*fitted(X, table), "session_id")
+    assert (
+        abs(values_of(found.effect_img)[0, PATCH].mean()) < 0.06
+    )  # the observed means differ by 2.5
+    assert found.table.p[0] > 0.05
+
+
+def test_a_noisy_group_that_mostly_lacks_a_region_gives_no_finding():
+    count = 0
+    for seed in range(12):
+        X, table = simulate(120, seed=seed)
+        X[20:] = 5 + 3 * (X[20:] - 5)
+        X[30:, X_AXIS > 0.5] = np.nan
+        model, cohort = fitted(X, table.assign(group=np.arange(120) < 20))
+        count += associate_maps(model, cohort, "group", n_permutations=99).table.p[0] <= 0.05
+    assert count <= 2
+
+
 def test_several_levels_give_the_range_of_their_effects_in_any_order():
     X, table = simulate(effect=1)
     levels = np.arange(60) % 3
