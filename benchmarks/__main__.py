@@ -9,6 +9,7 @@ NAMES = [
     "mapper",
     "volumes",
     "scale",
+    "bootstrap",
     "accuracy",
     "adaptive",
     "coverage",

@@ -1,9 +1,11 @@
-"""Whole studies by the command, beside release 0.2.0 in the same run, and at ten times the size."""
+"""Whole studies by the command, beside release 0.3.0 in the same run, and up to 40,000 subjects."""
 
 import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -22,7 +24,8 @@ def smooth_modes(meshes: dict, n: int) -> np.ndarray:
     waves = np.cos(coords @ random.normal(0, 1 / 25, (3, 20)) + random.uniform(0, 2 * np.pi, 20))
     modes = np.linalg.qr(waves)[0].T * np.sqrt(len(coords)) * 0.3 * 0.8 ** np.arange(20)[:, None]
     X = random.standard_normal((n, len(coords)), np.float32)
-    return X + random.standard_normal((n, 20), np.float32) @ modes.astype(np.float32)
+    X += random.standard_normal((n, 20), np.float32) @ modes.astype(np.float32)
+    return X
 
 
 def write_study(folder: Path, meshes: dict, X: np.ndarray, flags: str = "") -> list[str]:
@@ -35,6 +38,7 @@ def write_study(folder: Path, meshes: dict, X: np.ndarray, flags: str = "") -> l
             image.to_filename(folder / f"s{index}.{side[0]}h.mgh")
     ages = np.random.default_rng(1).uniform(20, 80, len(X))
     table = pd.DataFrame({"participant_id": [f"s{index}" for index in range(len(X))], "age": ages})
+    table["site"] = np.array(list("abcd"))[np.arange(len(X)) % 4]
     table.to_csv(folder / "participants.tsv", sep="\t", index=False)
     maps = ["--left", "{participant_id}.lh.mgh", "--right", "{participant_id}.rh.mgh"]
     mesh = ["--mesh", str(folder / "lh.pial"), str(folder / "rh.pial")]
@@ -63,47 +67,46 @@ def agreement(old: Path, new: Path) -> str:
     )
 
 
-def main() -> None:
-    """Publish the times, and print the comparison with the release."""
-    fine, coarse, rows = cortex("32k", BOTH), cortex("10k", BOTH), []
-    cases = [
-        (
-            "257 subjects, fsaverage5",
-            coarse,
-            lambda: realistic_cohort(coarse, 257),
-            "--n-components 4",
-            True,
-        ),
-        ("491 subjects, both 32k sides", fine, lambda: smooth_modes(fine, 491), "", True),
-        (
-            "491 subjects, fsaverage5",
-            coarse,
-            lambda: smooth_modes(coarse, 491),
-            "--n-components 10",
-            False,
-        ),
-        (
-            "4,910 subjects, fsaverage5",
-            coarse,
-            lambda: smooth_modes(coarse, 4910),
-            "--n-components 10",
-            False,
+def measured(name: str, meshes: dict, simulate: Callable, flags: str, is_compared: bool) -> dict:
+    """Run one study, and the release on it too if it is to be compared."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        arguments = write_study(folder / "study", meshes, simulate(), flags)
+        new = run(ROOT, arguments, folder / "new")
+        count = len(pd.read_csv(folder / "new" / "components.tsv", sep="\t"))
+        row = {"Study": name, "Components": count, **{k: f"{v:.3g}" for k, v in new.items()}}
+        row["Report (MB)"] = f"{(folder / 'new' / 'report.html').stat().st_size / 1e6:.1f}"
+        if is_compared:
+            old = run(released("ccadd19", folder), arguments, folder / "old")
+            row["Time over 0.3.0's"] = f"{new['All (s)'] / old['All (s)']:.2f}"
+            print(f"0.3.0: {old}. {agreement(folder / 'old', folder / 'new')}")
+    print(row, flush=True)
+    return row
+
+
+def cases() -> list[tuple]:
+    """List the studies."""
+    fine, coarse, biobank = (
+        cortex("32k", BOTH),
+        cortex("10k", BOTH),
+        "--adjust site --n-components 10",
+    )
+    return [
+        ("257 subjects, fsaverage5", coarse, partial(realistic_cohort, coarse, 257), "", True),
+        ("491 subjects, both 32k sides", fine, partial(smooth_modes, fine, 491), "", True),
+        *(
+            (
+                f"{n:,} subjects, fsaverage5",
+                coarse,
+                partial(smooth_modes, coarse, n),
+                biobank,
+                False,
+            )
+            for n in (4000, 40_000)
         ),
     ]
-    for name, meshes, simulate, flags, is_compared in cases:
-        with tempfile.TemporaryDirectory() as scratch:
-            folder = Path(scratch)
-            arguments = write_study(folder / "study", meshes, simulate(), flags)
-            new = run(ROOT, arguments, folder / "new")
-            count = len(pd.read_csv(folder / "new" / "components.tsv", sep="\t"))
-            rows.append(
-                {"Study": name, "Components": count, **{k: f"{v:.3g}" for k, v in new.items()}}
-            )
-            print(rows[-1], flush=True)
-            if is_compared:
-                old = run(released("c4b9d56", folder), arguments, folder / "old")
-                ratios = ", ".join(
-                    f"{key} {old[key]:.3g} ({old[key] / new[key]:.2f} times)" for key in old
-                )
-                print(f"0.2.0: {ratios}. {agreement(folder / 'old', folder / 'new')}", flush=True)
-    publish("study", rows)
+
+
+def main() -> None:
+    """Publish the times. The largest study needs 4 GB of disk and 9 GB of memory."""
+    publish("study", [measured(*case) for case in cases()])

@@ -141,7 +141,9 @@ def check(name, model):
             assert_allclose(now, values, atol=0.2, err_msg=key)
         elif any(word in key for word in words):
             assert_allclose(now, values, atol=share * np.nanmax(np.abs(values)), err_msg=key)
-        else:  # the refits of incomplete data stop at 1e-6, a step sooner or later on any machine
+        elif any(word in key for word in REFITTED):  # refits are well within their sampling error
+            assert_allclose(now, values, atol=0.03 * np.nanmax(np.abs(values)), err_msg=key)
+        else:
             assert_allclose(
                 now, values, 1e-5, 1e-7 * np.abs(np.nan_to_num(values)).max(), True, key
             )

@@ -18,6 +18,8 @@ from nilearn_smfpca.decomposition import SMFPCA
 from nilearn_smfpca.exceptions import InferenceWarning
 from nilearn_smfpca.formats.tables import columns_of
 from nilearn_smfpca.inputs.covariates import as_names, factors_of
+from nilearn_smfpca.runtime.progress import progress_bar
+from nilearn_smfpca.runtime.threads import count_threads, parallel_map, threads
 
 SIGNIFICANT = 0.05
 _CONFIDENCE = 0.95
@@ -102,9 +104,9 @@ def associate_scores(
     for name in variables:
         term = sample.term(name)
         ordinary, tests = ordinary_test(sample, term), sample.regressions(term)
-        nulls += list(
-            null_of_scores(sample, term, tests, draw(sample.families, n_permutations, seed))
-        )
+        with threads(count_threads(model.n_jobs)):
+            draws = draw(sample.families, n_permutations, seed)
+            nulls += list(null_of_scores(sample, term, draws, n_permutations))
         for component, (regression, values) in enumerate(tests):
             scores, null = sample.scores[term.rows, component], nulls[component - len(tests)]
             is_skewed.append(_is_too_skewed(regression, values))
@@ -128,14 +130,14 @@ def associate_scores(
     return effects
 
 
-def null_of_scores(
-    sample: Sample, term: Term, tests: list[tuple[SandwichTest, FloatArray]], draws: Iterator[Draws]
-) -> FloatArray:
+def null_of_scores(sample: Sample, term: Term, draws: Iterator[Draws], count: int) -> FloatArray:
     """Return the (n_components, n_kinds, n_draws) evidence against the null: -log p."""
-    used = pd.unique(sample.families[term.rows])
-    batches = (each.among(used) for each in draws)
-    p = np.concatenate([[each.approximate_p(*test) for test in tests] for each in batches], axis=2)
-    return -np.log(np.maximum(p, 1e-300))
+    used, tests, p = pd.unique(sample.families[term.rows]), sample.regressions(term), []
+    with progress_bar("[scores] permutation", 1 + count) as bar:
+        for batch in draws:
+            p.append(parallel_map(batch.among(used).approximate_p, tests))
+            bar.update(len(batch.signs))
+    return -np.log(np.maximum(np.concatenate(p, axis=2), 1e-300))
 
 
 def _cautions(sample: Sample, effects: pd.DataFrame) -> Iterator[str]:

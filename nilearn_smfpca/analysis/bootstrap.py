@@ -138,6 +138,7 @@ def bootstrap_components(
     if fit.adjustment is not None:
         table = fit.adjustment.table(cohort.covariates)[included]
         design, labels = fit.adjustment.coding.design(table), fit.adjustment.units(table, labels)
+    del cohort  # the refits make a copy of their own
     counts, original = _draw(labels, n_resamples, fit.count, random_state), fit.components.functions
     n_kept = min(n_resamples, max(_LEAST_KEPT, _KEPT_VALUES // original.size))
     changes = np.empty((n_kept, *original.shape), np.float32)

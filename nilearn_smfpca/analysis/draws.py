@@ -34,8 +34,9 @@ class Draws:
         kept = self.orders[np.isin(self.orders, families)].reshape(len(self.orders), -1)
         return Draws(self.signs[:, families], np.searchsorted(families, kept))
 
-    def approximate_p(self, regression: SandwichTest, values: FloatArray) -> FloatArray:
+    def approximate_p(self, test: tuple[SandwichTest, FloatArray]) -> FloatArray:
         """Return (n_kinds, n_draws) p values, which put tests of any size on one scale."""
+        regression, values = test
         batches = slices(len(self.signs), _VALUES_AT_ONCE // (len(values) * regression.n_tested))
         kinds = [[regression.flipped_p(values, self.signs[each]) for each in batches]]
         if self.orders is not None:

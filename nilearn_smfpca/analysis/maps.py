@@ -24,7 +24,7 @@ from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.fitting.params import check_smoothing
 from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.covariates import as_names
-from nilearn_smfpca.runtime.progress import progress_bar
+from nilearn_smfpca.runtime.progress import progress_bar, with_progress
 from nilearn_smfpca.runtime.threads import count_threads, parallel_map, slices, threads
 
 _NARROWEST, _BROADEST = 4, 0.3  # in spacings of the vertices, and of the root of a piece's area
@@ -145,7 +145,7 @@ def associate_maps(
     null = nulls.reshape(len(terms), 2, *nulls.shape[1:]).max(axis=1)
     for term, own in zip(terms, null, strict=True):
         ordinary_test(sample, term)
-        of_scores = null_of_scores(sample, term, sample.regressions(term), draws()).max(axis=0)
+        of_scores = null_of_scores(sample, term, draws(), n_permutations).max(axis=0)
         np.maximum(own, _standardized(of_scores, of_scores), out=own)
 
     table = pd.DataFrame({"variable": variables, "p": [share_reaching(n, n[0, 0]) for n in null]})
@@ -205,7 +205,7 @@ def _read(
     values = np.empty((len(sample.rows), fit.used.sum()), np.float32)
     found = fit.components  # in units of about the largest deviation, single precision serves
     size = max(found.residuals[fit.included].max(), fit.score_sd[0] * found.functions[0].max())
-    for part in slices(len(values), _ROWS_AT_ONCE):
+    for part in with_progress("[vertices] block", slices(len(values), _ROWS_AT_ONCE)):
         rows = sample.rows[part]
         dataset = fit.dataset(cohort.only(np.isin(np.arange(len(table)), rows)), is_lenient=True)
         at_vertices = np.asarray(dataset.values)[np.argsort(np.argsort(rows))][:, dataset.used]

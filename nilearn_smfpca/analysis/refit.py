@@ -1,6 +1,6 @@
 """Fit a model again on resamples or folds of its subjects."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -11,7 +11,7 @@ from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.components import Components
 from nilearn_smfpca.core.criteria import Folds
 from nilearn_smfpca.core.dataset import Dataset
-from nilearn_smfpca.core.resampling import Solution, refit_alone, refitter
+from nilearn_smfpca.core.resampling import Resampler, Solution, refit_alone
 from nilearn_smfpca.core.rotation import rotated
 from nilearn_smfpca.core.solving.budget import resources
 from nilearn_smfpca.fitting.fit import Fit
@@ -19,7 +19,7 @@ from nilearn_smfpca.fitting.params import settings_of
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _TOLERANCE, _ROTATION_TOLERANCE = 1e-6, 1e-4  # far below the sampling error
-_MOST_AT_ONCE, _INNER_FOLDS = 20, 5
+_MOST_AT_ONCE, _VALUES_AT_ONCE, _INNER_FOLDS = 50, 2**25, 5
 T = TypeVar("T")
 
 
@@ -69,16 +69,24 @@ def refit(
         rows, ranks = optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
         return Refit(own, ranks, cosines[rows, ranks])
 
-    def searching(batch: IntArray) -> Iterator[Solution]:
+    def from_the_start(batch: IntArray) -> Iterator[Solution]:
         for own in batch:
-            inner = np.unique(np.asarray(families)[own > 0], return_inverse=True)[1] % _INNER_FOLDS
-            test = np.unique(inner)[:, None] == inner
-            search = replace(settings, alphas=None, folds=Folds(~test, test), penalty_weights={})
-            yield refit_alone(dataset, search, own, design)
+            chosen = settings
+            if families is not None:
+                inner = np.unique(families[own > 0], return_inverse=True)[1] % _INNER_FOLDS
+                test = np.unique(inner)[:, None] == inner
+                chosen = replace(
+                    settings, alphas=None, folds=Folds(~test, test), penalty_weights={}
+                )
+            yield refit_alone(dataset, chosen, own, design)
 
     with resources(dataset, settings.n_alphas, params.n_jobs, params.max_memory):
-        solve = refitter(dataset, settings, design) if families is None else searching
-        batches = slices(len(counts), min(_MOST_AT_ONCE, (len(counts) + 1) // 2))
+        solve: Callable[[IntArray], Iterable[Solution]] = from_the_start
+        size = min(_MOST_AT_ONCE, (len(counts) + 1) // 2)
+        if families is None and dataset.share_points:
+            solve = Resampler(dataset, settings, found.unrotated, design, counts)
+            size = min(size, _VALUES_AT_ONCE // solve.values_per_resample)
+        batches = slices(len(counts), size)
         return parallel_map(
             lambda batch: summarise(batch, [matched(each) for each in solve(counts[batch])]),
             batches,

@@ -18,7 +18,7 @@ from nilearn_smfpca.analysis.sandwich import sum_by
 from nilearn_smfpca.analysis.terms import Sample, Term
 from nilearn_smfpca.core.harmonization import regress_by_point
 from nilearn_smfpca.fem.rows import safe_divide
-from nilearn_smfpca.runtime.threads import parallel_map, slices
+from nilearn_smfpca.runtime.threads import map_with_progress, parallel_map, slices
 
 _MOST_COLUMNS, _VALUES_AT_ONCE = 1024, 2**22
 _LEAST_SD = 0.3  # of the average, since its model is linear
@@ -88,7 +88,7 @@ class VertexTest:
                 out[self.rows, columns] = left
             return effects
 
-        return np.hstack(parallel_map(regress, self._blocks(values)))
+        return np.hstack(map_with_progress("[effects] block", regress, self._blocks(values)))
 
     def _with_holes(self, block: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Fit each column by restricted maximum likelihood, over a grid of random intercepts."""

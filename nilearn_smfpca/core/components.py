@@ -8,7 +8,7 @@ import numpy as np
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.algorithm import best_scores
 from nilearn_smfpca.core.dataset import Dataset, row_blocks
-from nilearn_smfpca.runtime.threads import parallel_map
+from nilearn_smfpca.runtime.threads import map_with_progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,5 +107,5 @@ def score_samples(components: Components, dataset: Dataset, with_error: bool = F
             errors = np.bincount(owner, (centred.data - fitted) ** 2, len(scores)).astype(float)
         return Scored(components.rotate_scores(scores), errors, observed.sum(axis=1))
 
-    blocks = parallel_map(score_block, row_blocks(dataset.values))
+    blocks = map_with_progress("[scoring] block", score_block, row_blocks(dataset.values))
     return Scored(*map(np.concatenate, zip(*blocks, strict=True)))

@@ -18,9 +18,11 @@ from nilearn_smfpca.core.mean import alpha_by_holding_out
 from nilearn_smfpca.core.search import search
 from nilearn_smfpca.fem.rows import safe_divide
 from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
+from nilearn_smfpca.runtime.progress import with_progress
 from nilearn_smfpca.runtime.threads import slices
 
-_VALUES_AT_ONCE = 2**19
+_VALUES_AT_ONCE, _LEAST_COLUMNS = 2**19, 32
+_HUGE = 2**26  # values, from which on maps in single precision are not copied into double
 _MAX_SWEEPS, _SWEEP_TOLERANCE = 100, 1e-6
 _WIDTHS = (0.3, 0.12, 0.05)  # as shares of the square root of the area
 _N_CONTRASTS = 16
@@ -43,8 +45,9 @@ def regress_by_point(
     design, size = design / scale, design.shape[1]
     solver = np.linalg.pinv(design)
     precision = 8 * np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
-    residuals, coefficients = np.empty(values.shape), np.empty((size, values.shape[1]))
-    for columns in slices(values.shape[1], _VALUES_AT_ONCE // len(design)):
+    residuals, coefficients = _empty_like(values), np.empty((size, values.shape[1]))
+    blocks = slices(values.shape[1], max(_VALUES_AT_ONCE // len(design), _LEAST_COLUMNS))
+    for columns in with_progress("[adjusting] block", blocks):
         block = values[:, columns] * weights[:, None]
         seen, ranks = ~np.isnan(block), np.full(block.shape[1], size)
         block[~seen] = 0
@@ -116,7 +119,10 @@ def without_effects(dataset: Dataset, design: FloatArray, effects: FloatArray) -
     """Subtract ``design @ effects``, where the effects are given at the samples' points."""
     values = dataset.values
     if isinstance(values, np.ndarray):
-        return dataset.with_values(values - design @ effects)
+        left = _empty_like(values)
+        for rows in row_blocks(values):
+            left[rows] = values[rows] - design[rows] @ effects
+        return dataset.with_values(left)
     owner = np.repeat(np.arange(len(design)), np.diff(values.indptr))
     left = values.data - np.einsum("pq,qp->p", design[owner], effects[:, values.indices])
     return dataset.with_values(
@@ -203,13 +209,18 @@ def divided(dataset: Dataset, levels: IntArray, scales: FloatArray, centre: Floa
     """Divide each sample's departure from a centre, given at the points, by its level's scale."""
     values, at_points = dataset.values, np.where(dataset.used, dataset.at_points(scales), 1)
     if isinstance(values, np.ndarray):
-        result = values - centre
-        for row, level in zip(result, levels, strict=True):
-            row /= at_points[level]
-        return dataset.with_values(np.add(result, centre, out=result))
+        result = _empty_like(values)
+        for rows in row_blocks(values):
+            result[rows] = centre + (values[rows] - centre) / at_points[levels[rows]]
+        return dataset.with_values(result)
     points, own = values.indices, np.repeat(levels, np.diff(values.indptr))
     entries = centre[points] + (values.data - centre[points]) / at_points[own, points]
     return dataset.with_values(sparse.csr_array((entries, points, values.indptr), values.shape))
+
+
+def _empty_like(values: AnyArray) -> FloatArray:
+    is_single = values.dtype == np.float32 and values.size > _HUGE
+    return np.empty(values.shape, np.float32 if is_single else float)
 
 
 def _shrunk(ratios: FloatArray, noise: FloatArray) -> FloatArray:

@@ -1,29 +1,38 @@
-"""Refit at a fixed smoothing on many resamples of the subjects.
+"""Refit at a fixed smoothing on many resamples of the subjects, at a cost linear in their number.
 
-Resamples share one matrix of subjects by subjects. Going in step, they read it once per iteration
-and not once each, which is most of a large cohort's bootstrap.
+Each component is first found within a basis of functions that all resamples share: the smoothed
+maps, or their leading combinations if there are many. Steps of the paper's iteration then add what
+the basis lacks, and allow for the missing values. A pilot of a few resamples, iterated until they
+settle, shows how many steps bring the error well below the sampling error.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from nilearn_smfpca._typing import FloatArray, IntArray
-from nilearn_smfpca.core.dataset import Dataset
+from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
+from nilearn_smfpca.core.components import Components, score_samples
+from nilearn_smfpca.core.dataset import Dataset, row_blocks
 from nilearn_smfpca.core.decompose import Settings, decompose
-from nilearn_smfpca.core.gram import smoothed_gram
 from nilearn_smfpca.core.harmonization import without_effects
 from nilearn_smfpca.core.mean import centre
+from nilearn_smfpca.core.solving.lanczos import top_eigenvectors
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.rows import row_dots, safe_divide
-from nilearn_smfpca.fem.smoother import Smoother, product_shares
+from nilearn_smfpca.fem.smoother import Regression, Smoother
+from nilearn_smfpca.runtime.threads import parallel_map, slices
 
-_MAX_GRAM_SAMPLES = 5000  # 200 MB per matrix
-_MOST_STEPS, _MOST_RESTARTS, _STEPS_BETWEEN_CHECKS = 64, 50, 4
-_TOLERANCE, _NO_RANK = 1e-10, 1e-10
+_MOST_MAPS, _LEADING = 640, 160  # in a basis
+_LARGE = 2**20  # values. With fewer, double precision and further steps cost next to nothing
+_NO_RANK, _SOLVED_AT_ONCE = 1e-10, 32
+_PILOT, _MOST_STEPS = 6, 30
+# The pilot's largest error over the vertices, relative to the sampling error there. A component
+# that moves so far out of the model's span is unstable, and needs no more than to be seen as such.
+_ERROR, _SMALL_ERROR, _UNSTABLE_ERROR, _UNSTABLE = 0.04, 0.005, 0.3, 0.45
 
 
 class Solution(NamedTuple):
@@ -33,15 +42,6 @@ class Solution(NamedTuple):
     scores: FloatArray
     variances: FloatArray
     ratios: FloatArray
-
-
-def refitter(
-    dataset: Dataset, settings: Settings, design: FloatArray | None = None
-) -> Callable[[IntArray], list[Solution]]:
-    """Return a function from (n_resamples, n_samples) counts of draws to their fits."""
-    if dataset.is_complete and dataset.n_samples <= _MAX_GRAM_SAMPLES:
-        return _SharedSolves(dataset, settings, design)
-    return lambda counts: [refit_alone(dataset, settings, each, design) for each in counts]
 
 
 def refit_alone(
@@ -59,129 +59,279 @@ def refit_alone(
 
 
 @dataclass(frozen=True, eq=False)
-class _Operator:
-    """A smoother S, and X S X'."""
+class _Space:
+    """A smoother, functions that are orthonormal under its inverse, and X times them."""
 
     smoother: Smoother
-    alpha: float | None  # None if the penalty is not uniform
-    gram: FloatArray
+    functions: FloatArray
+    projections: FloatArray  # (n_functions, n_samples)
 
 
-@dataclass(frozen=True)
-class _Products:
-    """For each resample, X S b and b' S b of the functions b that it has removed so far."""
+class Resampler:
+    """Fits (n_resamples, n_samples) counts of draws, for samples that share their points."""
 
-    cross: FloatArray  # (n_resamples, n_components, n_samples)
-    inner: FloatArray  # (n_resamples, n_components, n_components)
+    def __init__(
+        self,
+        dataset: Dataset,
+        settings: Settings,
+        model: Components,
+        design: FloatArray | None,
+        counts: IntArray,
+    ) -> None:
+        regression, design = (
+            dataset.regression(),
+            np.zeros((dataset.n_samples, 0)) if design is None else design,
+        )
+        self.surface, self.project, self.model = dataset.surface, settings.project, model.functions
+        self.design = safe_divide(design, np.linalg.norm(design, axis=0))
+        is_seen = dataset.columns.counts * dataset.used > 0
+        dtype = np.float32 if dataset.n_samples * is_seen.sum() > _LARGE else np.float64
+        self.basis = sparse.csr_array(dataset.basis[is_seen], dtype=dtype)
+        self.is_identity = dataset.on_vertices and np.array_equal(
+            self.basis.indices, range(self.basis.shape[1])
+        )
+        self.unit, self.areas = dataset.columns.unit(is_seen), self.surface.integrate(self.model)
+        self._fill(dataset, model, is_seen, settings.mean_alpha)
+        squared, pairs = quadrature(regression, dataset.on_vertices)
+        self.quadrature = squared[is_seen], pairs[is_seen][:, is_seen]
 
-    def of_load(
-        self, gram: FloatArray, mixture: FloatArray, overlap: FloatArray
-    ) -> list[FloatArray]:
-        """Return X S z, b' S z and z' S z for z = X' mixture - B overlap, without any solve."""
-        count = overlap.shape[1]
-        cross, inner = self.cross[:, :count], self.inner[:, :count, :count]
-        with_data = mixture @ gram - _combined(overlap, cross)
-        with_removed = _dots(cross, mixture) - _combined(overlap, inner)
-        own = row_dots(mixture, with_data) - row_dots(overlap, with_removed)
-        return [with_data, with_removed, own]
+        uniform = Regression(self.surface, dataset.basis, 1.0 * is_seen, shared=True)
+        keys = [(a, k if k in model.penalty_weights else -1) for k, a in enumerate(model.alphas)]
+        spaces = {
+            (alpha, k): self._space(uniform.smoother(float(alpha), model.penalty_weights.get(k)))
+            for alpha, k in dict.fromkeys(keys)
+        }
+        self.spaces, pilot = [spaces[key] for key in keys], _Batch(self, counts[:_PILOT])
+        self.steps = [max(pilot.calibrate(k), int(dtype is np.float64)) for k in range(len(keys))]
 
-    def add(self, with_data: FloatArray, with_removed: FloatArray, own: FloatArray) -> None:
-        """Record those of one more function."""
-        count = with_removed.shape[1]
-        self.cross[:, count], self.inner[:, count, count] = with_data, own
-        self.inner[:, count, :count] = self.inner[:, :count, count] = with_removed
-
-
-class _SharedSolves:
-    """Every resample's eigenproblem is a reweighting of X S X', which is computed once.
-
-    A resample is ``W (X - U B')``. W holds the square roots of its counts, and ``U B'`` its
-    own mean, its covariates and the components removed so far. Each component then takes one
-    solve, and a second if a later one has much the same smoothing.
-    """
-
-    def __init__(self, dataset: Dataset, settings: Settings, design: FloatArray | None) -> None:
-        assert settings.alphas is not None
-        self._surface, self._settings = dataset.surface, settings
-        regression, ones = dataset.regression(), np.ones((dataset.n_samples, 1))
-        self._design = ones if design is None else np.c_[ones, design]
-        self._design = safe_divide(self._design, np.linalg.norm(self._design, axis=0))
-        self._data = centre(dataset, regression, settings.mean_alpha)[1]
-        self._norms = measure(self._data, regression, dataset.on_vertices).norms
-        self._quadrature = quadrature(regression, dataset.on_vertices)
-        known: dict[object, _Operator] = {}
-        self._operators = []
-        for index, alpha in enumerate(settings.alphas.tolist()):
-            weights = settings.penalty_weights.get(index)
-            key = alpha if weights is None else (alpha, index)
-            if key not in known:
-                smoother = regression.smoother(alpha, weights)
-                gram = smoothed_gram(
-                    self._data.smoothing(smoother), self._data.rows, dataset.n_samples
-                )
-                known[key] = _Operator(smoother, alpha if weights is None else None, gram)
-            self._operators.append(known[key])
+    @property
+    def values_per_resample(self) -> int:
+        """About how many numbers a resample holds while it is fitted."""
+        rows = 1 + self.design.shape[1] + len(self.model)
+        return rows * max(*self.values.shape, self.basis.shape[1]) + 2 * len(self.holes[0])
 
     def __call__(self, counts: IntArray) -> list[Solution]:
-        data, sizes, roots = self._data, counts.sum(axis=1), np.sqrt(counts)
-        shape = len(counts), len(self._operators)
-        axes, lengths, _ = np.linalg.svd(roots[:, :, None] * self._design, full_matrices=False)
-        fixed = (axes * (lengths > _NO_RANK)[:, None]).transpose(0, 2, 1)
-        scores, norms = np.empty((*shape, data.n_samples)), np.empty(shape)  # W U
-        removed = np.empty((*shape, data.basis.shape[0]))  # B, without the mean
-        functions = np.empty((*shape, data.basis.shape[1]))
-        products = {
-            each: _Products(np.empty_like(scores), np.empty((*shape, shape[1])))
-            for each in self._operators
-        }
-        for k, operator in enumerate(self._operators):
-            own = products[operator]
-            product = partial(_product, operator.gram, roots, fixed, scores[:, :k], own)
-            scores[:, k] = top_eigenvectors(product, np.cos(np.arange(data.n_samples)) * roots)
-            # The top vector is orthogonal to the design, so the mean and the covariates drop out.
-            mixture, overlap = scores[:, k] * roots, _dots(scores[:, :k], scores[:, k])
-            sums = data.combine(mixture) - _combined(overlap, removed[:, :k])
-            function = operator.smoother.solve(data.load(sums))
-            removed[:, k] = sums if self._settings.project else data.evaluate(function)
-            norms[:, k] = self._surface.norms(function)
-            functions[:, k] = function / norms[:, k, None]
+        """Fit these resamples side by side."""
+        batch = _Batch(self, counts)
+        for index, count in enumerate(self.steps):
+            batch.remove(*next(islice(batch.iterate(index), count, None)))
+        return batch.solutions()
 
-            ours = own.of_load(operator.gram, mixture, overlap)
-            for later in dict.fromkeys(self._operators[k + 1 :]):
-                theirs = products[later].of_load(later.gram, mixture, overlap)
-                if not self._settings.project:  # what is removed is then not z, but S z
-                    theirs = self._smoothed(later, theirs, operator, ours, removed[:, : k + 1])
-                products[later].add(*theirs)
+    def load(self, values: AnyArray) -> AnyArray:
+        """Spread rows of point values over the vertices."""
+        values = values.astype(self.basis.dtype, copy=False)
+        return values if self.is_identity else values @ self.basis
 
-        totals, (squared, pairs) = counts @ self._norms, self._quadrature
-        for axis in fixed.transpose(1, 0, 2):
-            effects = data.combine(axis * roots)
-            totals -= row_dots(effects, effects * squared + effects @ pairs)
-        scores *= norms[:, :, None]
-        squares = [adjusted_squares(each.T) for each in scores]
-        return [
-            Solution(
-                functions[i], scores[i].T, own / (sizes[i] - 1), variance_ratios(own, totals[i])
+    def evaluate(self, functions: AnyArray) -> AnyArray:
+        """Evaluate rows of functions at the points."""
+        return functions if self.is_identity else np.ascontiguousarray((self.basis @ functions.T).T)
+
+    def mean_with_holes(self, observed: AnyArray, lacking: AnyArray) -> AnyArray:
+        """Let a smooth estimate stand in for the missing values, as the fit's own mean does."""
+        (smoother, shares), whole = self._for_mean, observed + self._mean / self.unit
+        loads = (whole * shares) @ self.basis
+        return observed + lacking * (self.evaluate(smoother.solve(loads)) - whole)
+
+    def _fill(self, dataset: Dataset, model: Components, seen: BoolArray, alpha: Any) -> None:
+        """Keep a centred copy, with the model's reconstruction in its holes."""
+        regression = dataset.regression()
+        mean, data = centre(dataset, regression, alpha)
+        self.norms = measure(data, regression, dataset.on_vertices).norms / self.unit**2
+        self.values = np.empty((dataset.n_samples, seen.sum()), self.basis.dtype)
+        for part in row_blocks(self.values):
+            self.values[part] = (dataset.values[part] - mean.at_points)[:, seen] / self.unit
+        rows, columns = self.holes = np.nonzero(
+            np.isnan(self.values if not dataset.is_complete else self.values[:0])
+        )
+        if len(rows):
+            self._mean = mean.at_points[seen] - np.average(mean.at_points, weights=seen)
+            self._for_mean = regression.smoother(mean.alpha), regression.weights[seen]
+            scores, removed = (
+                score_samples(model, dataset).scores,
+                model.offsets_at(dataset)[1:, seen],
             )
-            for i, own in enumerate(squares)
-        ]
+            self.values[rows, columns] = row_dots(scores[rows], removed.T[columns]) / self.unit
+        entries = np.ones(len(rows), self.basis.dtype), np.arange(len(rows))
+        self.by_row, self.by_column = (
+            sparse.csr_array((entries[0], (entries[1], own)), (len(rows), size))
+            for own, size in zip(self.holes, self.values.shape, strict=True)
+        )
 
-    def _smoothed(
-        self,
-        later: _Operator,
-        theirs: list[FloatArray],
-        operator: _Operator,
-        ours: list[FloatArray],
-        removed: FloatArray,
-    ) -> list[FloatArray]:
-        """Return a later operator's products for the last function removed, given its load's."""
-        last, shares = removed[:, -1], product_shares(later.alpha, operator.alpha)
-        if shares is None:
-            smoothed = self._data.smoothing(later.smoother)(last)
-            dots = _dots(removed, smoothed)
-            return [self._data.dot(smoothed), dots[:, :-1], dots[:, -1]]
-        found = [shares[0] * a - shares[1] * b for a, b in zip(theirs, ours, strict=True)]
-        return [*found[:2], shares[0] * found[2] - shares[1] * row_dots(last, last)]
+    def _space(self, smoother: Smoother) -> _Space:
+        values, is_single = self.values, self.basis.dtype == np.float32
+        smoother = smoother.in_single_precision() if is_single else smoother
+
+        def solve(loads: AnyArray) -> AnyArray:
+            parts = slices(len(loads), _SOLVED_AT_ONCE)
+            solved = parallel_map(lambda part: smoother.solve(loads[part]), parts)
+            return np.vstack(solved, dtype=values.dtype)
+
+        maps = values
+        if len(values) > _MOST_MAPS:  # by subspace iteration
+            maps = np.random.default_rng(0).standard_normal((_LEADING, values.shape[1]), np.float32)
+            for _ in range(2):
+                mixtures = _product(self.evaluate(solve(self.load(maps))), values.T)
+                maps = _product(np.linalg.qr(mixtures.T)[0].T, values)
+        # A later component also takes in the smoothed functions that were removed before it.
+        loads = self.load(np.vstack([maps, self.evaluate(self.model)], dtype=values.dtype))
+        loads = safe_divide(loads, np.linalg.norm(loads, axis=1, keepdims=True))
+        functions = solve(loads)
+        sizes, axes = np.linalg.eigh(_product(functions, loads.T).astype(float))
+        kept = sizes > sizes[-1] * (1e-5 if is_single else 1e-12)
+        functions = _product((axes[:, kept] / np.sqrt(sizes[kept])).T[::-1], functions)
+        return _Space(
+            smoother, functions, _product(self.evaluate(functions), values.T).astype(float)
+        )
+
+
+class _Batch:
+    """Some resamples, each of which is ``X - Z'B`` outside the holes.
+
+    The rows of Z are the design and then the scores so far. Those of B are what they multiply.
+    """
+
+    def __init__(self, shared: Resampler, counts: IntArray) -> None:
+        self.shared, self.counts, self.size = shared, counts.astype(float), 0
+        (n_samples, n_points), roots = shared.values.shape, np.sqrt(counts)[:, :, None]
+        shape = len(counts), 1 + shared.design.shape[1] + len(shared.model)
+        self.scores = np.empty((*shape, n_samples))
+        self.removed = np.empty((*shape, n_points), shared.values.dtype)
+        self.in_holes = np.tile(shared.values[shared.holes], (len(counts), 1))
+        self.functions: list[FloatArray] = []
+        self.overlaps: dict[_Space, FloatArray] = {}  # of B with each basis
+        # A design that is orthonormal within the resample can be regressed out axis by axis.
+        sizes = counts.sum(axis=1)[:, None, None]
+        design = shared.design - (counts @ shared.design)[:, None] / sizes
+        _, lengths, turns = np.linalg.svd(roots * design, full_matrices=False)
+        turns *= safe_divide(1.0 * (lengths > _NO_RANK), lengths)[..., None]
+        self.totals, (squared, pairs) = counts @ shared.norms, shared.quadrature
+        for axis in (
+            np.ones(counts.shape),
+            *(turns @ design.transpose(0, 2, 1)).transpose(1, 0, 2),
+        ):
+            effects = self._regress_out(axis) * np.sqrt(row_dots(self.counts, axis**2))[:, None]
+            self.totals -= row_dots(effects, effects * squared + effects @ pairs)
+
+    def iterate(self, index: int) -> Iterator[tuple[AnyArray, FloatArray]]:
+        """Yield a component's functions and scores: within the basis, and then after each step."""
+        shared, space = self.shared, self.shared.spaces[index]
+        functions, scores = self._within(space)
+        while True:
+            yield functions, scores
+            sums, lacking = self._combine(scores)
+            loads = shared.load(sums + lacking * shared.evaluate(functions))
+            functions = space.smoother.solve(loads).astype(loads.dtype, copy=False)
+            values, columns = shared.evaluate(functions), shared.holes[1]
+            dots = (
+                _product(values, shared.values.T)
+                - (self.in_holes * values[:, columns]) @ shared.by_row
+            )
+            dots = dots - _combined(
+                _dots(self.removed[:, : self.size], values), self.scores[:, : self.size]
+            )
+            norms = row_dots(functions, loads)[:, None] - values[:, columns] ** 2 @ shared.by_row
+            scores = safe_divide(dots, norms)
+
+    def calibrate(self, index: int) -> int:
+        """Iterate until nothing changes, and return the number of steps that would have done.
+
+        The change from the model is judged whole, and outside its span, which a rotation leaves.
+        """
+        model, areas, norms = self.shared.model, self.shared.areas, self.shared.surface.norms
+        history = []
+        for found in islice(self.iterate(index), _MOST_STEPS + 1):
+            own = safe_divide(found[0], norms(found[0])[:, None])
+            own *= np.sign(own @ areas[index])[:, None]
+            outside = own - np.linalg.solve(areas @ model.T, areas @ own.T).T @ model
+            history.append(np.array([own - model[index], outside], np.float32))
+            sizes = np.linalg.norm(history[-1], axis=1)
+            sizes += 0.3 * sizes.mean(axis=1, keepdims=True) + 1e-4 * np.abs(own).max()
+            errors = np.array(
+                [np.max(np.linalg.norm(h - history[-1], axis=1) / sizes) for h in history]
+            )
+            allowed = _ERROR if self.shared.values.size > _LARGE else _SMALL_ERROR
+            allowed = _UNSTABLE_ERROR if np.median(norms(outside)) > _UNSTABLE else allowed
+            if len(history) > 1 and errors[-2] < allowed / 6:
+                break
+        self.remove(*found)
+        return int(np.argmax(errors < allowed))
+
+    def remove(self, functions: AnyArray, scores: FloatArray) -> None:
+        """Deflate by a component."""
+        norms = self.shared.surface.norms(functions)[:, None]
+        functions, scores = safe_divide(functions, norms), scores * norms
+        self.functions.append(functions)
+        if self.shared.project:
+            self._regress_out(scores)
+        else:
+            self._subtract(scores, self.shared.evaluate(functions.astype(self.removed.dtype)))
+
+    def solutions(self) -> list[Solution]:
+        """Return each resample's components."""
+        found, unit, count = [], self.shared.unit, len(self.functions)
+        for index, counts in enumerate(self.counts):
+            scores = (self.scores[index, -count:] * np.sqrt(counts)).T
+            squares, functions = (
+                adjusted_squares(scores),
+                np.array([f[index] for f in self.functions], float),
+            )
+            ratios = variance_ratios(squares, self.totals[index])
+            found.append(
+                Solution(functions, scores * unit, squares * unit**2 / (counts.sum() - 1), ratios)
+            )
+        return found
+
+    def _regress_out(self, scores: FloatArray) -> AnyArray:
+        sums, lacking = self._combine(scores)
+        effects = safe_divide(sums, (1 - lacking) * (lacking < 1 - 1e-5))
+        if self.size == 0 and self.in_holes.size:
+            effects = self.shared.mean_with_holes(effects, lacking)
+        self._subtract(scores, effects)
+        return effects
+
+    def _subtract(self, scores: FloatArray, values: AnyArray) -> None:
+        self.scores[:, self.size], self.removed[:, self.size] = scores, values
+        self.in_holes -= scores[:, self.shared.holes[0]] * values[:, self.shared.holes[1]]
+        self.size += 1
+
+    def _combine(self, scores: FloatArray) -> tuple[AnyArray, AnyArray]:
+        """Return X'u / u'u over the observed values, and the share of u'u that each point lacks."""
+        shared, (rows, _) = self.shared, self.shared.holes
+        weights = safe_divide(self.counts * scores, row_dots(self.counts, scores**2)[:, None])
+        overlaps = _dots(self.scores[:, : self.size], weights).astype(self.removed.dtype)
+        sums = _product(weights, shared.values) - _combined(overlaps, self.removed[:, : self.size])
+        sums -= (self.in_holes * weights[:, rows]) @ shared.by_column
+        return sums, (weights * scores)[:, rows] @ shared.by_column
+
+    def _within(self, space: _Space) -> tuple[AnyArray, FloatArray]:
+        """Solve the eigenproblem in a basis, with the holes taken as filled (Rayleigh and Ritz)."""
+        known = self.overlaps.get(space, np.empty((len(self.counts), 0, len(space.functions))))
+        new = self.removed[:, known.shape[1] : self.size]
+        products = _product(self.shared.load(new.reshape(-1, new.shape[2])), space.functions.T)
+        known = self.overlaps[space] = np.hstack([known, products.reshape(*new.shape[:2], -1)])
+        scores, basis = self.scores[:, : self.size], space.projections
+        weighted = scores * self.counts[:, None]
+        crossed = (weighted.reshape(-1, basis.shape[1]) @ basis.T).reshape(known.shape)
+        crossed -= weighted @ scores.transpose(0, 2, 1) @ known / 2
+
+        def product(vectors: FloatArray) -> FloatArray:
+            removed = _combined(_dots(known, vectors), crossed) + _combined(
+                _dots(crossed, vectors), known
+            )
+            return (vectors @ basis * self.counts) @ basis.T - removed
+
+        start = np.tile(1 / np.arange(1.0, len(basis) + 1), (len(scores), 1))
+        best = top_eigenvectors(product, start)
+        return _product(best, space.functions), best @ basis - _combined(_dots(known, best), scores)
+
+
+def _product(rows: AnyArray, matrix: AnyArray) -> AnyArray:
+    """Multiply by a large matrix, in its precision and on all the threads."""
+    rows, parts = (
+        rows.astype(matrix.dtype, copy=False),
+        slices(matrix.shape[1], 1 + matrix.shape[1] // 2),
+    )
+    return np.hstack(parallel_map(lambda part: rows @ matrix[:, part], parts))
 
 
 def _dots(stacks: FloatArray, vectors: FloatArray) -> FloatArray:
@@ -192,51 +342,3 @@ def _dots(stacks: FloatArray, vectors: FloatArray) -> FloatArray:
 def _combined(weights: FloatArray, stacks: FloatArray) -> FloatArray:
     """Add up each resample's rows, with its weights."""
     return (weights[:, None] @ stacks)[:, 0]
-
-
-def _product(
-    gram: FloatArray,
-    roots: FloatArray,
-    fixed: FloatArray,
-    scores: FloatArray,
-    known: _Products,
-    vectors: FloatArray,
-) -> FloatArray:
-    """Multiply a vector for each resample by that resample's centred and deflated X S X'."""
-    vectors = vectors - _combined(_dots(fixed, vectors), fixed)
-    with_data, with_removed, _ = known.of_load(gram, roots * vectors, _dots(scores, vectors))
-    result = roots * with_data - _combined(with_removed, scores)
-    return result - _combined(_dots(fixed, result), fixed)
-
-
-def top_eigenvectors(product: Callable[[FloatArray], FloatArray], start: FloatArray) -> FloatArray:
-    """Return a unit vector for each row of ``start``. ``product`` multiplies each by its matrix."""
-    for _ in range(_MOST_RESTARTS):
-        start, has_converged = _iterate(product, start)
-        if has_converged:
-            break
-    return start
-
-
-def _iterate(
-    product: Callable[[FloatArray], FloatArray], new: FloatArray
-) -> tuple[FloatArray, bool]:
-    basis = np.empty((len(new), _MOST_STEPS, new.shape[1]))
-    reduced = np.zeros((len(new), _MOST_STEPS, _MOST_STEPS))
-    lengths = np.linalg.norm(new, axis=1)
-    for step in range(_MOST_STEPS):
-        basis[:, step], known = safe_divide(new, lengths[:, None]), basis[:, : step + 1]
-        new = product(basis[:, step])
-        for _ in range(2):
-            overlaps = new[:, None] @ known.transpose(0, 2, 1)
-            new -= (overlaps @ known)[:, 0]
-            reduced[:, step, : step + 1] += overlaps[:, 0]
-        lengths = np.linalg.norm(new, axis=1)
-        # What is left once a matrix has run out of directions is rounding error.
-        lengths[lengths < 1e-13 * np.abs(reduced).max(axis=(1, 2))] = 0
-        if (step + 1) % _STEPS_BETWEEN_CHECKS == 0:
-            values, vectors = np.linalg.eigh(reduced[:, : step + 1, : step + 1])
-            errors = lengths * np.abs(vectors[:, -1, -1])
-            if has_converged := bool(np.all(errors <= _TOLERANCE * values[:, -1])):
-                break
-    return (vectors[:, None, :, -1] @ known)[:, 0], has_converged

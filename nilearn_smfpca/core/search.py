@@ -7,7 +7,7 @@ import numpy as np
 
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.fem.smoother import Regression
-from nilearn_smfpca.runtime.threads import parallel_map
+from nilearn_smfpca.runtime.threads import map_with_progress
 
 # Automatic candidates are 4**step / density, so each step widens the kernel by sqrt(2),
 # and step 0 is 2.6 times the spacing of the points, in any unit of length.
@@ -53,7 +53,7 @@ def search(
         new = sorted(set(alphas) - set(found), key=lambda a: (not regression.is_cached(a), a))
         if prepare:
             prepare(new)
-        found.update(zip(new, parallel_map(criterion, new), strict=True))
+        found.update(zip(new, map_with_progress("[smoothing] width", criterion, new), strict=True))
 
     def best_of(steps: Iterable[int]) -> int:
         alphas = {step: 4.0**step / regression.density for step in steps}

@@ -21,6 +21,7 @@ from nilearn_smfpca.inputs.images import IMAGE_TYPES, ONE_MAP, MapLike
 from nilearn_smfpca.inputs.points import PointSamples, PointsLike, as_points
 from nilearn_smfpca.inputs.subjects import ids_of, subjects_of
 from nilearn_smfpca.inputs.volumes import Validity, projected, zero_is_background
+from nilearn_smfpca.runtime.progress import with_progress
 
 CohortLike: TypeAlias = pd.DataFrame | MapLike | Iterable[MapLike | PointSamples]
 _SUBJECT_TYPES = (*IMAGE_TYPES, PointSamples)
@@ -220,7 +221,7 @@ def _from_images(
     doubts, coverage = list[str](), list[float]()
     is_open = not is_fitted and validity.background is None
     validity = replace(validity, background=True) if is_open else validity
-    for index, subject in enumerate(subjects):
+    for index, subject in enumerate(with_progress("[reading] map", subjects)):
         with about(names[index]):
             maps = images.read_maps(subject, "The map")
             # A mesh of unknown side takes the first side that a subject states.

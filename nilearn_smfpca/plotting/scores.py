@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from nilearn_smfpca.inputs.subjects import as_text, per_subject, values_for
 from nilearn_smfpca.plotting import common
 from nilearn_smfpca.plotting.common import ColoursLike, ComponentsLike, Figure
 
-_MAX_LABELLED = 20
+_MAX_LABELLED, _MANY = 20, 500
 _MAX_WHOLE_NUMBER_CLASSES = 5
 
 
@@ -71,22 +72,28 @@ def plot_scores(
     axes.set_ylabel(_score_label(fit, indices[-1]))
     if X is None:
         x, y = _label_flagged(axes, fit, x, y)
+    dot = _dots(len(scores))
     if values is None:
-        axes.scatter(x, y, s=22)
+        axes.scatter(x, y, **dot)
         return common.finish(figure, output_file, dpi)
 
     name, known = common.literal(values.name or "", 20), values.notna().to_numpy()
     if not known.all():
-        axes.scatter(x[~known], y[~known], s=22, color="0.75")
+        axes.scatter(x[~known], y[~known], **dot, color="0.75")
     if is_continuous(values):
         colours = values[known].to_numpy(float)
-        dots = axes.scatter(x[known], y[known], c=colours, s=22, cmap=cmap, vmin=vmin, vmax=vmax)
+        dots = axes.scatter(x[known], y[known], c=colours, **dot, cmap=cmap, vmin=vmin, vmax=vmax)
         figure.colorbar(dots, label=name)
     else:
         classes = values.groupby(values, observed=True).indices
-        dots = [axes.scatter(x[rows], y[rows], s=22) for rows in classes.values()]
+        dots = [axes.scatter(x[rows], y[rows], **dot) for rows in classes.values()]
         legend = figure.legend(
-            dots, ["-"] * len(dots), title=name, loc="outside right center", frameon=False
+            dots,
+            ["-"] * len(dots),
+            markerscale=(24 / dot["s"]) ** 0.5,
+            title=name,
+            loc="outside right center",
+            frameon=False,
         )
         for text, label in zip(legend.get_texts(), classes, strict=True):
             text.set_text(common.literal(label, 20))  # only now, or a leading _ would hide it
@@ -166,6 +173,11 @@ def _covariate(covariate: ArrayLike, subjects: Any, count: int) -> pd.Series:
     return pd.Series(covariate)
 
 
+def _dots(count: int) -> dict[str, Any]:
+    """Make the dots of a large cohort smaller, and store them as one image."""
+    return {"s": 24 * min(_MANY / count, 1) ** 0.6, "linewidths": 0, "rasterized": count > _MANY}
+
+
 def _score_label(fit: Fit, index: int) -> str:
     return f"Score on {fit.names[index]} ({fit.components.ratios[index]:.1%})"
 
@@ -233,12 +245,12 @@ def draw_against(
         own, ink = shown & (colours == colour), "0.2" if classes is None else f"C{colour}"
         if not is_continuous(values):
             means = pd.Series(scores[own]).groupby(levels[own]).mean()
-            axes.hlines(means, means.index - 0.3, means.index + 0.3, ink)
+            axes.hlines(means, means.index - 0.3, means.index + 0.3, ink, zorder=3)
         elif np.ptp(x[own]):
             ends = np.array([x[own].min(), x[own].max()])
             axes.plot(ends, np.polyval(np.polyfit(x[own], scores[own], 1), ends), color=ink)
         label = None if classes is None else common.literal(as_text(names[colour]), 20)
-        axes.scatter(x[own], scores[own], s=18, alpha=0.8, color=f"C{colour}", label=label)
+        axes.scatter(x[own], scores[own], **_dots(len(x)), color=f"C{colour}", label=label)
     if classes is not None:
         style = {"frameon": False, "fontsize": 8, "title_fontsize": 8, "handletextpad": 0}
         axes.legend(
@@ -246,6 +258,6 @@ def draw_against(
         )  # beside the points
     if people is not None:
         visits = pd.DataFrame({"x": x, "y": scores, "person": people})[shown].sort_values("x")
-        for _, own in visits.groupby("person"):
+        for _, own in islice(visits.groupby("person"), _MANY):
             axes.plot(own.x, own.y, color="0.75", linewidth=0.6, zorder=0)
     return x

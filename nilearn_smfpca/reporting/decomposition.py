@@ -62,7 +62,7 @@ def subjects_section(study: Study) -> Section:
             "values, overrides that choice."
         )
     if fit.absent:
-        section.notes.append(f"Left out for lack of a file: {', '.join(fit.absent)}.")
+        section.notes.append(f"Left out for lack of a file: {listed(fit.absent, most=100)}.")
     if fit.noise is None:
         section.text.append("The model was saved before subjects were checked, so none is flagged.")
     elif flagged.empty and len(fit.subjects) < LEAST_SUBJECTS:

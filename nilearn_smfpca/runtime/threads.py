@@ -7,7 +7,7 @@ number of threads, so cores are never oversubscribed and results never depend on
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
+
+from nilearn_smfpca.runtime.progress import progress_bar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -85,6 +87,12 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return [future.result() for future in futures]
     finally:
         tasks.clear()
+
+
+def map_with_progress(title: str, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map in parallel, with a bar if that takes long."""
+    with progress_bar(title, len(items)) as bar:
+        return parallel_map(lambda item: (function(item), bar.update())[0], items)
 
 
 def together(*calls: Callable[[], Any]) -> list[Any]:

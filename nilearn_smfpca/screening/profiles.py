@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nilearn_smfpca._typing import AnyArray, BoolArray, FloatArray, IntArray
-from nilearn_smfpca.runtime.threads import parallel_map, slices
+from nilearn_smfpca.runtime.threads import map_with_progress, slices
 
 _REFERENCE_SUBJECTS, _SAMPLED_COLUMNS, _N_SKETCHES = 48, 512, 4
 _VALUES_AT_ONCE = 2**18
@@ -151,7 +151,9 @@ def profile(values: AnyArray, rows: IntArray, typical: MedianMap, places: Places
         with np.errstate(over="ignore", invalid="ignore"):  # fill values may be 1e38
             return measure(part)
 
-    parts = parallel_map(quietly, slices(len(rows), _VALUES_AT_ONCE // values.shape[1]))
+    parts = map_with_progress(
+        "[screening] block", quietly, slices(len(rows), _VALUES_AT_ONCE // values.shape[1])
+    )
     return Profiles(*(np.concatenate(each, dtype=float) for each in zip(*parts, strict=True)))
 
 

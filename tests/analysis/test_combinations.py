@@ -14,7 +14,6 @@ from benchmarks.combinations import FEATURES, MESH, SPHERE, fitted, study
 from nilearn_smfpca import SMFPCA, associate_scores, bootstrap_components
 from nilearn_smfpca.analysis.sandwich import SandwichTest, decorrelation
 from nilearn_smfpca.cli import main
-from nilearn_smfpca.core import resampling
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
 from tests.cli.conftest import read
 
@@ -191,9 +190,7 @@ def test_adjusted_noise_is_neither_reliable_nor_reproducible(size, rng):
 
 
 @quiet
-@pytest.mark.parametrize("most", [5000, 0])
-def test_a_resample_repeats_the_adjustment(most, monkeypatch):
-    monkeypatch.setattr(resampling, "_MAX_GRAM_SAMPLES", most)
+def test_a_resample_repeats_the_adjustment():
     table = study({"adjust"}, 0, n=45)[0].reset_index(drop=True)
     fit = SMFPCA(1, mesh=MESH, fwhm=20, adjust=["site", "age"], outliers="ignore").fit
     counts = np.random.RandomState(0).multinomial(45, np.full(45, 1 / 45), 8)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nilearn_smfpca.core.resampling import top_eigenvectors
+from nilearn_smfpca.core.solving.lanczos import top_eigenvectors
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e20])
