@@ -1,5 +1,6 @@
 """How far to trust a component: the bootstrap over subjects."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -143,12 +144,13 @@ def bootstrap_components(
     n_kept = min(n_resamples, max(_LEAST_KEPT, _KEPT_VALUES // original.size))
     changes = np.empty((n_kept, *original.shape), np.float32)
 
-    def summarise(batch: slice, refits: list[Refit]) -> tuple[FloatArray, list[FloatArray]]:
+    def summarise(batch: slice, refits: Iterator[Refit]) -> tuple[FloatArray, list[FloatArray]]:
         moments, rows = np.zeros((2, *original.shape)), []
         for index, found in enumerate(refits, batch.start):
             own, ranks = found.components, found.ranks
             change, is_swapped = found.aligned(own.functions) - original, ranks != range(fit.count)
-            moments += change, change**2
+            moments[0] += change
+            moments[1] += change**2
             changes[index : index + 1] = change  # unless enough are kept
             rows.append(
                 np.array([own.variances[ranks], own.ratios[ranks], abs(found.cosines), is_swapped])

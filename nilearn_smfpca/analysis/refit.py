@@ -19,7 +19,7 @@ from nilearn_smfpca.fitting.params import settings_of
 from nilearn_smfpca.runtime.threads import parallel_map, slices
 
 _TOLERANCE, _ROTATION_TOLERANCE = 1e-6, 1e-4  # far below the sampling error
-_MOST_AT_ONCE, _VALUES_AT_ONCE, _INNER_FOLDS = 50, 2**25, 5
+_MOST_AT_ONCE, _VALUES_AT_ONCE, _INNER_FOLDS = 50, 2**26, 5
 T = TypeVar("T")
 
 
@@ -40,7 +40,7 @@ def refit(
     dataset: Dataset,
     design: FloatArray | None,
     counts: IntArray,
-    summarise: Callable[[slice, list[Refit]], T],
+    summarise: Callable[[slice, Iterator[Refit]], T],
     families: IntArray | None = None,
 ) -> list[T]:
     """Refit for each row of ``counts``, which says how often each subject is taken.
@@ -88,6 +88,6 @@ def refit(
             size = min(size, _VALUES_AT_ONCE // solve.values_per_resample)
         batches = slices(len(counts), size)
         return parallel_map(
-            lambda batch: summarise(batch, [matched(each) for each in solve(counts[batch])]),
+            lambda batch: summarise(batch, map(matched, solve(counts[batch]))),
             batches,
         )

@@ -202,7 +202,9 @@ def _cross_fitted(
         )
     labels = np.tile(families, n_rows // len(folds)) if choose_again else None
     tiled = np.tile(design, (n_rows // len(folds), 1)) if design.size else None
-    refits = itertools.chain(*refit(fit, training, tiled, counts, lambda _, batch: batch, labels))
+    refits = itertools.chain(
+        *refit(fit, training, tiled, counts, lambda _, batch: list(batch), labels)
+    )
     scores = np.empty((2, len(folds), fit.count))
     for rows, found in zip(held_out, refits, strict=True):
         for own, dataset in zip(scores, both, strict=True):

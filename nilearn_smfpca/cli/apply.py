@@ -76,7 +76,8 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
             study.associations["n_excluded"] += subjects.excluded.sum()
         common.write_tables(draft, subjects=common.with_named_scores(subjects, fit.names))
         write_tests(study, draft)
-        report_of_new_cohort(study, subjects, ratios).save_as_html(draft / "report.html")
+        (figures := draft / "figures").mkdir()
+        report_of_new_cohort(study, subjects, ratios, figures).save_as_html(draft / "report.html")
     print(f"Wrote {options.out / 'report.html'}, with the results beside it.")
     return 0
 

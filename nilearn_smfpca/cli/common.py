@@ -18,7 +18,8 @@ import pandas as pd
 
 from nilearn_smfpca.exceptions import SMFPCAWarning
 from nilearn_smfpca.formats.drafts import drafted
-from nilearn_smfpca.formats.text import write_tsv
+from nilearn_smfpca.formats.text import read_json, write_tsv
+from nilearn_smfpca.reporting.page import FIGURES
 
 _FLAG_OF = {"filters": "filter", "tested": "test", "subjects": "participant_label"}
 _VALUE = r"\{[^}]*\}|'[^']*'|\[[^]]*\]|[\w.+-]*\w|"
@@ -99,7 +100,9 @@ def results_in(out: Path, table: Path, overwrite: bool) -> Iterator[Path]:
     """Claim a folder, and yield a draft whose files will replace the earlier results."""
     if out.is_file():
         raise FileExistsError(f"{out} is a file. Give a folder as --out.")
-    with drafted(out, "results", replaces=_OPTIONAL, wait=False) as draft:
+    drawn = [n for n in read_json(out / "figures" / FIGURES) if re.fullmatch(r"\w+\.png", n)]
+    replaces = (*_OPTIONAL, *(f"figures/{name}" for name in drawn))
+    with drafted(out, "results", replaces=replaces, wait=False) as draft:
         taken = [name for name in (*_FILES, *_FOLDERS) if (out / name).exists()]
         if taken and not overwrite:
             raise FileExistsError(

@@ -3,7 +3,6 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,7 @@ from nilearn_smfpca.inputs.atlases import read_atlas, region_values
 from nilearn_smfpca.inputs.covariates import Coding, factors_of, terms_of
 from nilearn_smfpca.inputs.geometry import as_geometry
 from nilearn_smfpca.inputs.images import file_names, one_or_pair, read_maps
-from nilearn_smfpca.plotting.common import pyplot
+from nilearn_smfpca.plotting.common import QUICK_PNG, pyplot
 from nilearn_smfpca.reporting import report_of_fit
 from nilearn_smfpca.reporting.study import Study
 from nilearn_smfpca.storage.folder import LEFT_OUT
@@ -166,12 +165,19 @@ def _write(model: SMFPCA, bootstrap: BootstrapResult, study: Study, folder: Path
         path, own = folder / "images" / f"{name}.func.gii", [name] if name == "mean" else names
         save_surface_image(img, path, mask=model.mask_img_, names=own)
     (figures := folder / "figures").mkdir()
-    style: dict[str, Any] = {"scale": "sd", "unit": study.unit, "bootstrap": bootstrap, "dpi": _DPI}
-    plotting.plot_components(model, output_file=figures / "components.png", **style)
+    report_of_fit(study, None, figures).save_as_html(folder / "report.html")
+    _stack([figures / f"{name}.png" for name in names], figures / "components.png")
     plotting.plot_scores(model, study.covariate, output_file=figures / "scores.pdf")
     if is_counted:
         plotting.plot_reproducibility(model, output_file=figures / "reproducibility.pdf")
-    report_of_fit(study).save_as_html(folder / "report.html")
+
+
+def _stack(files: list[Path], target: Path) -> None:
+    """Join pictures of one width, which is quicker than drawing them again."""
+    from PIL import Image  # which comes with matplotlib
+
+    whole = np.vstack([np.asarray(Image.open(file)) for file in files])
+    Image.fromarray(whole).save(target, dpi=(_DPI, _DPI), **QUICK_PNG)
 
 
 def _between_halves(model: SMFPCA, inputs: Inputs) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nilearn_smfpca._typing import FloatArray, IntArray
 from nilearn_smfpca.core.algorithm import best_scores
-from nilearn_smfpca.core.dataset import Dataset, row_blocks
+from nilearn_smfpca.core.dataset import Dataset, Values, row_blocks
 from nilearn_smfpca.runtime.threads import map_with_progress
 
 
@@ -89,14 +89,20 @@ def score_samples(components: Components, dataset: Dataset, with_error: bool = F
     offsets = components.offsets_at(dataset)
     mean, removed = offsets[0], offsets[1:]
 
+    def products(observed: Values) -> tuple[FloatArray, list[FloatArray]]:
+        overlaps = [observed @ (removed[:k] * function).T for k, function in enumerate(values)]
+        return observed @ (values**2).T + components.penalties, overlaps
+
+    whole = products(used := 1.0 * dataset.used[None])
+
     def score_block(rows: slice) -> Scored:
         centred, observed = dataset.centred(mean, rows)
         projections = centred @ values.T
-        norms = observed @ (values**2).T + components.penalties
+        is_whole = isinstance(observed, np.ndarray) and observed.sum() == len(observed) * used.sum()
+        norms, overlaps = whole if is_whole else products(observed)
         scores = np.zeros_like(projections)
-        for k, function in enumerate(values):
-            overlaps = observed @ (removed[:k] * function).T
-            left = projections[:, k] - np.sum(scores[:, :k] * overlaps, axis=1)
+        for k, own in enumerate(overlaps):
+            left = projections[:, k] - np.sum(scores[:, :k] * own, axis=1)
             scores[:, k] = best_scores(left, norms[:, k])
         errors = np.zeros(len(scores))
         if with_error and isinstance(centred, np.ndarray):

@@ -29,6 +29,8 @@ _N_SPLITS, _FEW_SUBJECTS, _MOST_SUBJECTS = 30, 200, 800
 # that two halves of pure noise agree.
 _WIDEST = 0.12
 _ROWS_AT_ONCE = 32
+# From so many values on single precision serves, unless the variances span more than this.
+_LARGE, _SINGLE_PRECISION = 2**22, 1e-5
 
 
 def most_components(
@@ -84,6 +86,8 @@ class Replication:
             )
         self._splits = [split for split in self._splits if min(map(len, split)) >= smallest]
         self.limit = min(smallest - 1, _MOST_TRIED)
+        self._is_large = len(self._rows) * data.basis.shape[1] > _LARGE
+        self._unit = float(np.sqrt(squares.mean()))
         self.cosines: list[float] = []
         self._by_alpha: dict[float, FloatArray] = {}
 
@@ -105,25 +109,34 @@ class Replication:
         # A width within a factor of 1.5 of an earlier one gives much the same figure.
         alpha = next((each for each in self._by_alpha if each / 5 <= alpha <= each * 5), alpha)
         if alpha not in self._by_alpha:
-            grams = self._grams(alpha)
+            grams = self._grams(alpha, np.float32 if self._is_large else float)
+            sizes = np.linalg.eigvalsh(grams[1])
+            if self._is_large and sizes[-2 * self.limit] < _SINGLE_PRECISION * sizes[-1]:
+                grams = self._grams(alpha, float)
             crossed = parallel_map(lambda split: self._cosines(*grams, split), self._splits)
             self._by_alpha[alpha] = np.array(crossed)
         count = len(self.cosines) + 1
         principal = np.linalg.svd(self._by_alpha[alpha][:, :count, :count], compute_uv=False)
         self.cosines.append(float(principal[:, -1].mean()))
 
-    def _grams(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+    def _grams(self, alpha: float, dtype: type) -> tuple[FloatArray, FloatArray]:
         """Return X S X', and the L2 inner products of the smoothed maps S X'."""
         smoother, surface = self._regression.smoother(alpha), self._regression.surface
-        smoothed = np.empty((len(self._rows), surface.mesh.n_vertices))
+        shape = len(self._rows), surface.mesh.n_vertices
+        smoother = smoother.in_single_precision() if dtype is np.float32 else smoother
+        smoothed, loads = np.empty((2, *shape), np.dtype(dtype))
+        for block in slices(len(loads), _ROWS_AT_ONCE):
+            loads[block] = self._data.load(self._data.rows(self._rows[block])) / self._unit
+        fits = smoothed_gram(smoother.solve, loads.__getitem__, len(smoothed), smoothed)
 
-        def loads(block: slice) -> FloatArray:
-            return self._data.load(self._data.rows(self._rows[block]))
+        def inner(rows: slice) -> FloatArray:
+            return (surface.integrate(smoothed[rows]) / (surface.area or 1)).astype(
+                dtype
+            ) @ smoothed.T
 
-        fits = smoothed_gram(smoother.solve, loads, len(smoothed), smoothed)
-        blocks = slices(len(smoothed), _ROWS_AT_ONCE)
-        inner = parallel_map(lambda rows: surface.integrate(smoothed[rows]) @ smoothed.T, blocks)
-        return fits, np.vstack(inner)
+        return fits, np.vstack(
+            parallel_map(inner, slices(len(loads), 4 * _ROWS_AT_ONCE)), dtype=float
+        )
 
     def _cosines(self, fits: FloatArray, inner: FloatArray, split: list[IntArray]) -> FloatArray:
         """Return the cosines between orthonormal bases of the halves' components."""

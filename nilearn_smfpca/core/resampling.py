@@ -24,7 +24,7 @@ from nilearn_smfpca.core.solving.lanczos import top_eigenvectors
 from nilearn_smfpca.core.variance import adjusted_squares, measure, quadrature, variance_ratios
 from nilearn_smfpca.fem.rows import row_dots, safe_divide
 from nilearn_smfpca.fem.smoother import Regression, Smoother
-from nilearn_smfpca.runtime.threads import parallel_map, slices
+from nilearn_smfpca.runtime.threads import map_with_progress, parallel_map, slices
 
 _MOST_MAPS, _LEADING = 640, 160  # in a basis
 _LARGE = 2**20  # values. With fewer, double precision and further steps cost next to nothing
@@ -97,10 +97,14 @@ class Resampler:
 
         uniform = Regression(self.surface, dataset.basis, 1.0 * is_seen, shared=True)
         keys = [(a, k if k in model.penalty_weights else -1) for k, a in enumerate(model.alphas)]
-        spaces = {
-            (alpha, k): self._space(uniform.smoother(float(alpha), model.penalty_weights.get(k)))
-            for alpha, k in dict.fromkeys(keys)
-        }
+
+        def space(key: tuple[float, int]) -> _Space:
+            return self._space(uniform.smoother(float(key[0]), model.penalty_weights.get(key[1])))
+
+        distinct = list(dict.fromkeys(keys))
+        spaces = dict(
+            zip(distinct, map_with_progress("[refits] width", space, distinct), strict=True)
+        )
         self.spaces, pilot = [spaces[key] for key in keys], _Batch(self, counts[:_PILOT])
         self.steps = [max(pilot.calibrate(k), int(dtype is np.float64)) for k in range(len(keys))]
 
@@ -110,7 +114,7 @@ class Resampler:
         rows = 1 + self.design.shape[1] + len(self.model)
         return rows * max(*self.values.shape, self.basis.shape[1]) + 2 * len(self.holes[0])
 
-    def __call__(self, counts: IntArray) -> list[Solution]:
+    def __call__(self, counts: IntArray) -> Iterator[Solution]:
         """Fit these resamples side by side."""
         batch = _Batch(self, counts)
         for index, count in enumerate(self.steps):
@@ -174,11 +178,15 @@ class Resampler:
                 maps = _product(np.linalg.qr(mixtures.T)[0].T, values)
         # A later component also takes in the smoothed functions that were removed before it.
         loads = self.load(np.vstack([maps, self.evaluate(self.model)], dtype=values.dtype))
-        loads = safe_divide(loads, np.linalg.norm(loads, axis=1, keepdims=True))
+        loads = safe_divide(loads, lengths := np.sqrt(row_dots(loads, loads))[:, None])
         functions = solve(loads)
-        sizes, axes = np.linalg.eigh(_product(functions, loads.T).astype(float))
+        sizes, axes = np.linalg.eigh(gram := _product(functions, loads.T).astype(float))
         kept = sizes > sizes[-1] * (1e-5 if is_single else 1e-12)
-        functions = _product((axes[:, kept] / np.sqrt(sizes[kept])).T[::-1], functions)
+        mixtures = (axes[:, kept] / np.sqrt(sizes[kept])).T[::-1]
+        if maps is values:  # their products are known already
+            projections = mixtures @ gram[:, : len(values)] * lengths[: len(values), 0]
+            return _Space(smoother, _product(mixtures, functions), projections)
+        functions = _product(mixtures, functions)
         return _Space(
             smoother, functions, _product(self.evaluate(functions), values.T).astype(float)
         )
@@ -258,28 +266,25 @@ class _Batch:
 
     def remove(self, functions: AnyArray, scores: FloatArray) -> None:
         """Deflate by a component."""
-        norms = self.shared.surface.norms(functions)[:, None]
+        norms = self.shared.surface.norms(functions)[:, None].astype(functions.dtype)
         functions, scores = safe_divide(functions, norms), scores * norms
         self.functions.append(functions)
         if self.shared.project:
             self._regress_out(scores)
         else:
-            self._subtract(scores, self.shared.evaluate(functions.astype(self.removed.dtype)))
+            self._subtract(scores, self.shared.evaluate(functions))
 
-    def solutions(self) -> list[Solution]:
-        """Return each resample's components."""
-        found, unit, count = [], self.shared.unit, len(self.functions)
+    def solutions(self) -> Iterator[Solution]:
+        """Yield each resample's components."""
+        unit, count = self.shared.unit, len(self.functions)
         for index, counts in enumerate(self.counts):
             scores = (self.scores[index, -count:] * np.sqrt(counts)).T
-            squares, functions = (
-                adjusted_squares(scores),
-                np.array([f[index] for f in self.functions], float),
+            squares, functions = adjusted_squares(scores), [each[index] for each in self.functions]
+            variances, ratios = (
+                squares / (counts.sum() - 1),
+                variance_ratios(squares, self.totals[index]),
             )
-            ratios = variance_ratios(squares, self.totals[index])
-            found.append(
-                Solution(functions, scores * unit, squares * unit**2 / (counts.sum() - 1), ratios)
-            )
-        return found
+            yield Solution(np.array(functions, float), scores * unit, variances * unit**2, ratios)
 
     def _regress_out(self, scores: FloatArray) -> AnyArray:
         sums, lacking = self._combine(scores)

@@ -65,8 +65,9 @@ class Mesh:
         """Number of vertices, with or without a triangle."""
         return len(self.coords)
 
+    @cached_property
     def normals(self) -> FloatArray:
-        """Return the unit normal at each vertex, or 0 where it has none."""
+        """The unit normal at each vertex, or 0 where it has none."""
         edges, normals = self.edge_vectors(), np.zeros_like(self.coords)
         np.add.at(normals, self.faces, np.cross(edges[:, 0], edges[:, 1])[:, None])
         lengths = np.linalg.norm(normals, axis=1, keepdims=True)

@@ -105,7 +105,7 @@ def _built(volume: Volume, geometry: Geometry, for_labels: bool) -> Sampler:
         white = {side: template_file(template, "white", side) for side in geometry.parts}
         inner = as_geometry(white).joined.coords
     else:
-        step = _REACH * geometry.joined.normals()
+        step = _REACH * geometry.joined.normals
         outer, inner = outer + step, outer - step
     if to_scanner := geometry.origin.to_scanner:
         outer, inner = apply_affine(np.reshape(to_scanner, (4, 4)), [outer, inner])

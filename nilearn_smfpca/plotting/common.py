@@ -23,7 +23,7 @@ else:  # matplotlib is optional
 ColoursLike: TypeAlias = "str | Colormap | None"
 ComponentsLike: TypeAlias = int | Sequence[int] | None
 _DPI = 150
-QUICK_PNG = {"compress_level": 2}  # the default takes as long as the drawing
+QUICK_PNG = {"compress_level": 1}  # the default takes as long as the drawing
 
 
 def pyplot() -> ModuleType:

@@ -98,7 +98,7 @@ def _template(geometry: Geometry, side: str) -> str | None:
 
 def facing(mesh: Mesh, eye: FloatArray) -> FloatArray:
     """Return how squarely the surface faces the eye, from 0 to 1."""
-    return np.minimum(np.abs(mesh.normals() @ eye), 1)
+    return np.minimum(np.abs(mesh.normals @ eye), 1)
 
 
 def extent_of(mesh: Mesh, view: str) -> FloatArray:

@@ -1,6 +1,7 @@
 """The two HTML reports. Each is a list of sections, which ``page`` lays out."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ from nilearn_smfpca.reporting.study import Study
 _SECTIONS = (smoothing_section, subjects_section, maps_section, noise_section, replication_section)
 
 
-def report_of_fit(study: Study, title: str | None = None) -> HTMLReport:
+def report_of_fit(
+    study: Study, title: str | None = None, figures: Path | None = None
+) -> HTMLReport:
     """Report on a fit and its analyses."""
     pyplot()
     fit, sections = study.fit, [build(study) for build in _SECTIONS]
@@ -28,10 +31,12 @@ def report_of_fit(study: Study, title: str | None = None) -> HTMLReport:
         sections.append(tests_section(study.associations, study.doubtful, scores, table))
     sections.append(vertices_section(study))
     settings = {name: _brief(value) for name, value in vars(fit.params).items()}
-    return render(title or "SM-FPCA report", sections, settings)
+    return render(title or "SM-FPCA report", sections, settings, figures)
 
 
-def report_of_new_cohort(study: Study, subjects: pd.DataFrame, ratios: Any) -> HTMLReport:
+def report_of_new_cohort(
+    study: Study, subjects: pd.DataFrame, ratios: Any, figures: Path
+) -> HTMLReport:
     """Set another cohort, with its ``subjects`` and explained variance, beside the model's own."""
     fit, flagged = study.fit, subjects.query("flagged")
     scores, before = subjects.iloc[:, : fit.count], fit.components.ratios
@@ -87,7 +92,9 @@ def report_of_new_cohort(study: Study, subjects: pd.DataFrame, ratios: Any) -> H
     sections = [cohort, components]
     if study.associations is not None:
         sections.append(tests_section(study.associations, [], scores.to_numpy(), study.cohort))
-    return render("SM-FPCA applied to another cohort", [*sections, vertices_section(study)], {})
+    return render(
+        "SM-FPCA applied to another cohort", [*sections, vertices_section(study)], {}, figures
+    )
 
 
 def _brief(value: Any) -> str:

@@ -129,11 +129,8 @@ def _component(study: Study, index: int) -> Section:
             f"It explains {low:.1%} to {high:.1%} of the variance ({bootstrap.confidence:.0%} "
             f"interval). The outlines hold the {share:.0%} of vertices that are significant."
         )
-    if index < MOST_DRAWN:
-        figure = plot_components(
-            study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap
-        )
-        section.add_figure(section.title, figure)
+    figure = plot_components(study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap)
+    section.add_figure(section.title, figure)
     if study.regions is not None:
         columns = {name: each for name, each in _REGION_COLUMNS.items() if name in study.regions}
         own = study.regions[study.regions.component == index]

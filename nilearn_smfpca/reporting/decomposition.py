@@ -72,7 +72,7 @@ def subjects_section(study: Study) -> Section:
     for row in flagged.itertuples():
         fate = "left out" if row.excluded else "included"
         section.table.append({"Subject": row.Index, "Reason": row.reason, "Fit": fate})
-    section.add_figure("Scores", plot_scores(study.model, study.covariate))
+    section.add_figure("Subject scores", plot_scores(study.model, study.covariate))
     return section
 
 

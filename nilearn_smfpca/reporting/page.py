@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import base64
 import io
+import re
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -15,6 +17,7 @@ from nilearn.reporting import HTMLReport
 
 from nilearn_smfpca._checks import joined
 from nilearn_smfpca._version import __version__
+from nilearn_smfpca.formats.text import write_json
 from nilearn_smfpca.plotting.common import QUICK_PNG, Figure, pyplot
 
 _PAGE = """<!DOCTYPE html>
@@ -26,6 +29,8 @@ _CITATION = (
     "over two-dimensional manifolds with an application to neuroimaging. The Annals of Applied "
     "Statistics, 10(4), 1854-1879. doi:10.1214/16-AOAS975"
 )
+FIGURES = "figures.json"  # the title of each file that a report wrote
+_PRINT_DPI, _SCREEN_DPI = 300, 100
 _LIBRARIES = ("nilearn", "nibabel", "scikit-learn", "NumPy", "SciPy")
 
 
@@ -41,17 +46,13 @@ class Section:
     text: list[str] = field(default_factory=list)
     table: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    figures: dict[str, str] = field(default_factory=dict)  # PNG files in base64, by their title
+    figures: dict[str, Figure] = field(default_factory=dict)  # by their title
     parts: list[Section] = field(default_factory=list)
 
     def add_figure(self, title: str, figure: Figure) -> None:
-        """Embed a figure, and close it."""
-        image = io.BytesIO()
-        figure.savefig(
-            image, format="png", dpi=100, metadata={"Software": None}, pil_kwargs=QUICK_PNG
-        )
+        """Keep a figure for the page, out of pyplot's sight."""
         pyplot().close(figure)
-        self.figures[title] = base64.b64encode(image.getvalue()).decode()
+        self.figures[title] = figure
 
 
 class _Report(HTMLReport):
@@ -60,23 +61,59 @@ class _Report(HTMLReport):
         Path(file_name).write_text(self.get_standalone(), encoding="utf-8")
 
 
-def render(title: str, sections: list[Section], settings: dict[str, str]) -> HTMLReport:
+class _Gallery:
+    """Draws each figure once: for the page and, given a folder, as a file for print."""
+
+    def __init__(self, folder: Path | None, writer: Executor) -> None:
+        self.folder, self.titles = folder, dict[str, str]()
+        self.writer, self.written = writer, list[Future[None]]()  # while the next is drawn
+
+    def embed(self, title: str, figure: Figure) -> str:
+        """Return a PNG file in base64."""
+        from PIL import Image  # which comes with matplotlib
+
+        figure.set_dpi(_PRINT_DPI if self.folder else _SCREEN_DPI)
+        figure.savefig(pixels := io.BytesIO(), format="rgba", dpi=figure.dpi)
+        size = figure.canvas.get_width_height(physical=True)
+        image = Image.frombytes("RGBA", size, pixels.getvalue()).convert("RGB")
+        if self.folder:
+            stem = re.sub(r"\W+", "_", title).strip("_")[:80]
+            while f"{stem}.png".lower() in map(str.lower, self.titles):
+                stem += "_"
+            self.titles[f"{stem}.png"] = title
+            path, options = self.folder / f"{stem}.png", {"dpi": (_PRINT_DPI,) * 2, **QUICK_PNG}
+            self.written.append(self.writer.submit(image.save, path, **options))
+            image = image.reduce(_PRINT_DPI // _SCREEN_DPI)
+        image.save(file := io.BytesIO(), "png", **QUICK_PNG)
+        return base64.b64encode(file.getvalue()).decode()
+
+
+def render(
+    title: str, sections: list[Section], settings: dict[str, str], folder: Path | None
+) -> HTMLReport:
     """Lay out sections that are listed in the order of the analysis. Jinja escapes every text.
 
     The summary and the methods follow that order. The bodies are reversed, so findings come first.
+    Given a folder, the figures are also written there.
     """
     loader = jinja2.PackageLoader("nilearn_smfpca.reporting", "")
     templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     versions = [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
     versions.append(f"Python {python_version()}")
     software = f"The software was nilearn_smfpca {__version__}, with {joined(versions)}."
+    gallery = _Gallery(folder, ThreadPoolExecutor(1))
     body = templates.get_template("page.html").render(
         title=title,
         summary=[sentence for each in sections for sentence in each.summary],
         cautions=dict.fromkeys(caution for each in sections for caution in each.cautions),
         sections=[each for each in reversed(sections) if each.title],
         methods=" ".join([*(step for each in sections for step in each.methods if step), software]),
+        embed=gallery.embed,
         citation=_CITATION,
         settings=[{"Parameter": name, "Value": value} for name, value in settings.items()],
     )
+    for file in gallery.written:
+        file.result()
+    if folder:
+        write_json(folder / FIGURES, gallery.titles)
     return _Report(templates.from_string(_PAGE), body, {"title": title}).resize(1100, 900)

@@ -15,6 +15,7 @@ from nilearn_smfpca._typing import BoolArray, FloatArray
 from nilearn_smfpca.core.algorithm import Candidate
 from nilearn_smfpca.core.gram import smoothed_gram
 from nilearn_smfpca.core.operators import CompleteData
+from nilearn_smfpca.core.solving.lanczos import top_eigenvectors
 from nilearn_smfpca.fem.rows import row_dots
 from nilearn_smfpca.fem.smoother import Regression, product_shares
 from nilearn_smfpca.runtime.threads import parallel_map, slices
@@ -67,9 +68,7 @@ class Grams:
         """Fit each training set. The functions themselves are never formed."""
         self.prepare([alpha])
         fits, squares = self._pairs[alpha]
-        scores = np.zeros(train.shape)
-        for own, rows in zip(scores, train, strict=True):
-            own[rows] = _top(fits[rows][:, rows], 1)[0]
+        scores = top_eigenvectors(lambda u: u @ fits * train, np.cos(np.arange(len(fits))) * train)
         projections, energies = scores @ fits, row_dots(scores @ squares, scores)
         penalties = np.maximum(row_dots(projections, scores) - energies, 0)
         energies = np.broadcast_to(energies[:, None], projections.shape)
