@@ -40,11 +40,13 @@ def search(
     refine: bool = True,
     prepare: Callable[[list[float]], None] | None = None,
     shortcut: tuple[float, float] | None = None,
+    floors: dict[float, float] | None = None,
 ) -> Curve:
     """Try the candidates, or else scan, widen and refine a grid scaled to the surface.
 
     ``prepare`` is told of each batch of alphas before they are tried. ``shortcut`` is an alpha to
-    walk downhill from, and the value under which the minimum there must be the only one.
+    walk downhill from, and the value under which the minimum there must be the only one. An alpha
+    is passed over if another has done better than its value in ``floors``.
     """
     found: dict[float, float] = {}
 
@@ -57,13 +59,16 @@ def search(
 
     def best_of(steps: Iterable[int]) -> int:
         alphas = {step: 4.0**step / regression.density for step in steps}
-        evaluate(alphas.values())
-        return min(alphas, key=lambda step: found[alphas[step]])
+        least = min(found.values(), default=np.inf)
+        evaluate(alpha for alpha in alphas.values() if (floors or {}).get(alpha, 0) <= least)
+        return min(alphas, key=lambda step: found.get(alphas[step], np.inf))
 
     def is_settled_from(alpha: float, convincing: float) -> bool:
         step = round(np.log2(alpha * regression.density) / 2)
         while _NEGLIGIBLE_STEP < step < whole:
-            if (best := best_of([step, step - 1, step + 1])) == step:
+            best = best_of([step, step - 1, step + 1])
+            # A walk has one alpha at a time, so it is not worth going on if a scan will follow.
+            if best == step or min(found.values()) >= convincing:
                 return min(found.values()) < convincing
             step = best
         return False

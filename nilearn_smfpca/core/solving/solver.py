@@ -36,7 +36,7 @@ class Solver:
     ) -> None:
         self.data, self.regression, self.accuracy = data, regression, accuracy
         self._smoother = smoother
-        self._last_alpha = 0.0
+        self._last_alpha, self._gains = 0.0, dict[float, float]()
         self.everyone = np.ones((1, data.n_samples), dtype=bool)
         self._sketch = sketch(data, random)
         self._starts: dict[tuple[float, Condensed | None], Start] = {}
@@ -126,13 +126,15 @@ class Solver:
             return criterion(self.trial(alpha, train, condensed))
 
         prepare = self._grams.prepare if self._grams else None
-        run = partial(
-            search, judge, self.regression, candidates, True, prepare, self._shortcut(baseline)
-        )
+        # Removing components leaves less to gain at any alpha; the factor allows for chance.
+        shortcut, gains = self._shortcut(baseline), self._gains.items()
+        floors = {alpha: baseline - 2 * max(gain, 0) for alpha, gain in gains if shortcut}
+        run = partial(search, judge, self.regression, candidates, True, prepare, shortcut, floors)
         curve = run()
         if self._grams and self._grams.start_again_if_inexact(curve.values.min()):
             curve = run()
         self._last_alpha = curve.best
+        self._gains.update(zip(curve.alphas.tolist(), baseline - curve.values, strict=True))
         return curve
 
     def _shortcut(self, baseline: float) -> tuple[float, float] | None:
