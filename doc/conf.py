@@ -1,6 +1,20 @@
 """Sphinx settings."""
 
+import os
+import shutil
+from pathlib import Path
+
 from nilearn_smfpca import __version__
+
+# The tutorials on real data run if the files are at hand, from a cache that is filled here.
+ORIGINALS = Path(os.environ.get("SMFPCA_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+ORIGINALS /= "sudmex_originals"
+if ORIGINALS.exists():
+    cache = Path(__file__).parent / "_build" / "data"
+    shutil.copytree(
+        ORIGINALS, cache / "sudmex_thalamus", dirs_exist_ok=True, copy_function=shutil.copyfile
+    )
+    os.environ["NILEARN_SHARED_DATA"] = str(cache)
 
 project = "nilearn_smfpca"
 author = "The nilearn_smfpca developers"
@@ -23,6 +37,7 @@ numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
+    "filename_pattern": "plot_|real_thalamus_" if ORIGINALS.exists() else "plot_",
     "ignore_pattern": r"demo\.py",
     "within_subsection_order": "FileNameSortKey",
     "capture_repr": ("_repr_html_",),

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from nilearn.maskers import SurfaceMasker
+from nilearn.maskers import SurfaceMapsMasker, SurfaceMasker
 from nilearn.reporting import HTMLReport
 from nilearn.surface import SurfaceImage
 from numpy.typing import ArrayLike
@@ -66,7 +66,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         The geometry of the penalty; by default the mask's or the images' own. A pair is
         ``(left, right)`` or a dict with those keys. The names are "fsaverage3" to "fsaverage7",
         for nilearn's pial surfaces, and "fsLR32k", for TemplateFlow's midthickness.
-    mask : SurfaceMasker, SurfaceImage, boolean array or file, default=None
+    mask : SurfaceMasker, SurfaceImage, array of bool or file, default=None
         The vertices to use. With array input it says which vertices the columns are. With
         image input a masker's smoothing and standardizing apply, the latter with the
         training subjects' statistics. Vertices that are constant over the samples are cut
@@ -167,8 +167,35 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     selection_curves_ : list of Bunch
         For each component the ``alphas`` tried, their ``fwhm`` and the ``criterion``.
         Empty if the smoothing was fixed.
+    components_img_, mean_img_ : SurfaceImage
+        ``components_``, with one column per component, and ``mean_`` as images.
+    mask_img_ : SurfaceImage
+        The vertices that were fitted.
+    local_fwhm_img_ : SurfaceImage
+        Each component's FWHM at each vertex, which varies only under the adaptive penalty.
+    masker_ : SurfaceMasker
+        A fitted masker between images and features.
+    maps_masker_ : SurfaceMapsMasker
+        A fitted masker of the components. Its ``transform`` is nilearn's least squares, which
+        neither centres nor adjusts the maps; :meth:`transform` gives the model's own scores.
     n_components_, n_features_in_ : int
         The number of components found, and of columns in an array to transform.
+
+    See Also
+    --------
+    RSFCMapper : Make seed connectivity maps from time series.
+    associate_maps : Test where the maps relate to a variable.
+    nilearn.decomposition.CanICA : Spatial ICA of volumes or surfaces.
+    sklearn.decomposition.PCA : Principal components without smoothing.
+
+    References
+    ----------
+    Lila, E., Aston, J. A. D. and Sangalli, L. M. (2016). Smooth Principal Component Analysis over
+    two-dimensional manifolds with an application to neuroimaging. The Annals of Applied
+    Statistics, 10(4), 1854-1879.
+
+    Kaiser, H. F. (1958). The varimax criterion for analytic rotation in factor analysis.
+    Psychometrika, 23(3), 187-200.
 
     Examples
     --------
@@ -263,6 +290,19 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         -------
         self : SMFPCA
             The fitted estimator.
+
+        See Also
+        --------
+        fit_transform : Fit, and transform the same subjects.
+        load_cohort : Read a table of subjects and find their maps.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> model.components_.shape
+        (2, 488)
         """
         self.__dict__.pop("feature_names_in_", None)
         fit = fit_maps(
@@ -275,17 +315,99 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     def fit_transform(
         self, X: CohortLike, y: ArrayLike | None = None, groups: ArrayLike | None = None
     ) -> FloatArray:
-        """Fit as :meth:`fit` does, and return the (n_samples, n_components) scores."""
+        """Find the components, and return the scores of the same subjects.
+
+        Parameters
+        ----------
+        X : cohort table, sequence of maps, or array
+            The subjects, as for :meth:`fit`.
+        y : array, default=None
+            Only passed on to the ``cv`` splitter.
+        groups : array of shape (n_samples,) or column name, default=None
+            Labels, such as families, as for :meth:`fit`.
+
+        Returns
+        -------
+        scores : array of shape (n_samples, n_components)
+            The score of each subject on each component.
+
+        See Also
+        --------
+        fit : Fit the model.
+        transform : Apply a fitted estimator.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> SMFPCA(2, mesh=data.mesh).fit_transform(data.X).shape
+        (50, 2)
+        """
         return self.fit(X, y, groups).scores_.copy()
 
     def transform(self, X: CohortLike) -> FloatArray:
-        """Return the (n_samples, n_components) scores, each from its own sample alone."""
+        """Score subjects on the components.
+
+        Each subject is scored from its own observed values alone, after the masking and the
+        adjustment that were learnt in :meth:`fit`. So its scores do not depend on the others in X.
+
+        Parameters
+        ----------
+        X : cohort table, sequence of maps, or array
+            The subjects, in any form that :meth:`fit` accepts, on the model's mesh.
+            If the model adjusts for covariates, X must be a cohort table that has them.
+
+        Returns
+        -------
+        scores : array of shape (n_samples, n_components)
+            The score of each subject on each component.
+
+        See Also
+        --------
+        inverse_transform : Rebuild maps from their scores.
+        adapt_model : Learn new sites.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> model.transform(data.X[:5]).shape
+        (5, 2)
+        """
         return self._score(X, with_error=False).scores
 
     def score(
         self, X: CohortLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """Return minus the mean squared error of reconstruction over the observed values."""
+        """Return the negative mean squared error of reconstruction, over the observed values.
+
+        Parameters
+        ----------
+        X : cohort table, sequence of maps, or array
+            The subjects, in any form that :meth:`fit` accepts, on the model's mesh.
+        y : None
+            Ignored.
+        sample_weight : array of shape (n_samples,), default=None
+            The weight of each subject.
+
+        Returns
+        -------
+        score : float
+            Higher is better. It always rises with the number of components.
+
+        See Also
+        --------
+        transform : Apply a fitted estimator.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> round(model.score(data.X), 2)
+        -0.01
+        """
         _, errors, counts = self._score(X, with_error=True)
         weights = (
             np.ones(len(errors)) if sample_weight is None else np.asarray(sample_weight, float)
@@ -293,7 +415,31 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         return -float(weights @ errors / (weights @ counts))
 
     def inverse_transform(self, X: ArrayLike) -> FloatArray:
-        """Rebuild (n_samples, n_features) maps, without holes, from their scores."""
+        """Rebuild maps from their scores.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_components)
+            Scores, as from :meth:`transform`.
+
+        Returns
+        -------
+        maps : array of shape (n_samples, n_features)
+            The mean plus the weighted components, without missing values.
+
+        See Also
+        --------
+        inverse_transform_img : Rebuild maps as an image.
+        reconstruct : Estimate the noise-free maps.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> model.inverse_transform(model.scores_).shape
+        (50, 488)
+        """
         check_is_fitted(self)
         scores = check_array(np.atleast_2d(X))
         if scores.shape[1] != self.n_components_:
@@ -304,21 +450,67 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         return self.mean_ + scores @ self.components_
 
     def reconstruct(self, X: CohortLike) -> FloatArray:
-        """Return the (n_samples, n_features) best estimates of the noise-free maps in the model.
+        """Estimate the noise-free maps within the model.
 
         Unlike ``inverse_transform(transform(X))`` this takes the sampling noise out of the mean,
         shrinks the scores only as far as the noise warrants, and keeps the effects of ``adjust``
         and ``adjust_scale``. Like :meth:`impute`, it answers in the unit of X.
+
+        Parameters
+        ----------
+        X : cohort table, sequence of maps, or array
+            The subjects, in any form that :meth:`fit` accepts, on the model's mesh.
+
+        Returns
+        -------
+        maps : array of shape (n_samples, n_features)
+            The estimates.
+
+        See Also
+        --------
+        inverse_transform : Rebuild maps from their scores.
+        impute : Fill missing values.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> bool((model.reconstruct(data.X) - data.signals).std() < 0.05)
+        True
         """
         return self._estimate(
             cohort_of(self, X), partial(reconstruct, n_fitted=fit_of(self).included.sum())
         )
 
     def impute(self, X: CohortLike) -> FloatArray:
-        """Return (n_samples, n_features) maps: the observed values as given, and the holes filled.
+        """Fill the missing values, and keep the observed ones.
 
         Each subject's own residual is continued into its holes. For points off the vertices the
         result is an estimate of the subject's whole map. Vertices that were cut out take ``mean_``.
+
+        Parameters
+        ----------
+        X : cohort table, sequence of maps, or array
+            The subjects, in any form that :meth:`fit` accepts, on the model's mesh.
+
+        Returns
+        -------
+        maps : array of shape (n_samples, n_features)
+            The maps, without missing values.
+
+        See Also
+        --------
+        reconstruct : Estimate the noise-free maps.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> data.X[0, :10] = float("nan")
+        >>> bool(abs(model.impute(data.X) - data.signals).max() < 1)
+        True
         """
         cohort, fit = cohort_of(self, X), fit_of(self)
         on_vertices = cohort.points is None and fit.noise and fit.noise.mixtures is not None
@@ -329,20 +521,89 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         return maps
 
     def inverse_transform_img(self, X: ArrayLike) -> SurfaceImage:
-        """Rebuild maps from their scores, as an image in the data's unit, a column per sample."""
+        """Rebuild maps from their scores, as an image in the data's unit.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_components)
+            Scores, as from :meth:`transform`.
+
+        Returns
+        -------
+        img : SurfaceImage
+            With one column per subject.
+
+        See Also
+        --------
+        inverse_transform : Rebuild maps from their scores.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> model.inverse_transform_img(model.scores_).shape
+        (488, 50)
+        """
         maps, preprocessor = self.inverse_transform(X), fit_of(self).preprocessor
         if preprocessor.masker:
             maps = preprocessor.masker.inverse_transform(maps, preprocessor.features)
         return self._image(maps[0] if np.ndim(X) == 1 else maps)
 
     def evaluate(self, points: PointsLike) -> FloatArray:
-        """Return the (n_components, n_points) values at the nearest points of the surface."""
+        """Evaluate the components between the vertices.
+
+        Parameters
+        ----------
+        points : array of shape (n_points, 3)
+            Coordinates on or near the surface. A dict keeps each on its hemisphere.
+
+        Returns
+        -------
+        values : array of shape (n_components, n_points)
+            The values at the nearest points of the surface.
+
+        See Also
+        --------
+        PointSamples : A subject's values at its own points.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> model.evaluate([[0, 0, 1]]).shape
+        (2, 1)
+        """
         fit = fit_of(self)
         basis = project(points, fit.geometry, self.max_distance, "points")
         return (basis[:, fit.used] @ fit.components.functions.T).T
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """Name the scores ``smfpca0``, ``smfpca1`` and so on, whatever the input's names."""
+        """Name the columns of the scores.
+
+        Parameters
+        ----------
+        input_features : array of str, default=None
+            Ignored.
+
+        Returns
+        -------
+        names : array of str
+            ``smfpca0`` for PC1, ``smfpca1`` for PC2, and so on.
+
+        See Also
+        --------
+        transform : Apply a fitted estimator.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> model.get_feature_names_out().tolist()
+        ['smfpca0', 'smfpca1']
+        """
         check_is_fitted(self)
         prefix = type(self).__name__.lower()
         return np.array([f"{prefix}{index}" for index in range(self.n_components_)], dtype=object)
@@ -385,6 +646,20 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         -------
         report : :class:`nilearn.reporting.HTMLReport`
             It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
+
+        See Also
+        --------
+        associate_scores : Test which components relate to a variable.
+        associate_maps : Test where the maps relate to a variable.
+        bootstrap_components : Estimate the sampling error of the components.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import SMFPCA, datasets
+        >>> data = datasets.make_sphere()
+        >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+        >>> "PC2" in model.generate_report().get_standalone()
+        True
         """
         from nilearn_smfpca.reporting import report_of_fit  # these build on this module
         from nilearn_smfpca.reporting.study import Study
@@ -445,6 +720,11 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         masker = FittedMasker(mask, settings.smoothing_fwhm, standardize, reports=False)
         masker.settings_, masker.missing_values_ = settings, fit.params.missing_values
         return masker.fit()
+
+    @property
+    def maps_masker_(self) -> SurfaceMapsMasker:
+        """A fitted masker whose maps are the components."""
+        return SurfaceMapsMasker(self.components_img_, self.mask_img_, standardize=None).fit()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -88,6 +88,18 @@ def associate_scores(
 
         ``effects.attrs["groups"]`` names the groups that were used.
 
+    See Also
+    --------
+    associate_maps : Test where the maps relate to a variable.
+
+    References
+    ----------
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear
+    regression with multi-stage samples. Survey Methodology, 28(2), 169-181.
+
+    Freedman, D. and Lane, D. (1983). A nonstochastic interpretation of reported significance
+    levels. Journal of Business and Economic Statistics, 1(4), 292-298.
+
     Examples
     --------
     >>> import pandas as pd

@@ -1,5 +1,7 @@
 """How far to trust a component: the bootstrap over subjects."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -110,6 +112,15 @@ def bootstrap_components(
           resamples exceed. Near-ties let components rotate, and bring it below 0.9.
         - ``swap_rate``: the share of resamples in which the match had another rank.
 
+    See Also
+    --------
+    score_reliability : Measure the test-retest reliability of the scores.
+    region_table : Summarise the components by region.
+
+    References
+    ----------
+    Efron, B. and Tibshirani, R. J. (1993). An Introduction to the Bootstrap. Chapman and Hall.
+
     Examples
     --------
     >>> from nilearn_smfpca import SMFPCA, bootstrap_components, datasets
@@ -207,7 +218,7 @@ def bootstrap_components(
 def check_bootstrap(result: BootstrapResult, fit: Fit) -> None:
     """Refuse anything but the bootstrap of this very fit."""
     if not isinstance(result, BootstrapResult):
-        raise TypeError(f"Give what bootstrap_components returned, not a {type(result).__name__}.")
+        raise TypeError("bootstrap must be what bootstrap_components returned.")
     centre = (result.lower + result.upper) / 2
     components = fit.preprocessor.on_features(fit.components.functions)
     if centre.shape != components.shape or not np.allclose(centre, components):

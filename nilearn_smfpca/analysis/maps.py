@@ -1,5 +1,7 @@
 """Whether the maps relate to a variable anywhere, and where."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial

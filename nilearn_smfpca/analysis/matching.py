@@ -1,5 +1,7 @@
 """Line up the components of two fits."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +49,15 @@ def match_components(model: SMFPCA, reference: SMFPCA) -> Match:
           angles with low cosines mean that the components are mixed, but the span is the same.
         - ``rotation``: the orthogonal Procrustes solution, for which
           ``rotation.T @ model.components_`` is nearest to the reference's components.
+
+    See Also
+    --------
+    bootstrap_components : Estimate the sampling error of the components.
+
+    References
+    ----------
+    Björck, Å. and Golub, G. H. (1973). Numerical methods for computing angles between linear
+    subspaces. Mathematics of Computation, 27(123), 579-594.
 
     Examples
     --------

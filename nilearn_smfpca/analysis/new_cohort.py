@@ -1,5 +1,7 @@
 """Apply a model to another cohort: learn its new sites, score it, and compare it."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import replace
 
@@ -49,6 +51,11 @@ def adapt_model(model: SMFPCA, cohort: pd.DataFrame) -> SMFPCA:
     -------
     adapted : SMFPCA
         A new model. Its components, and its scores at the known levels, are the old one's.
+
+    See Also
+    --------
+    associate_scores : Test which components relate to a variable.
+    match_components : Compare the components of two fits.
 
     Examples
     --------

@@ -61,7 +61,7 @@ def refit(
     integrated = dataset.surface.integrate(found.functions)
 
     def matched(solution: Solution) -> Refit:
-        own = replace(found, rotation=None, mixing=None, **solution._asdict())
+        own = replace(found, rotation=None, mixing=None, **vars(solution))
         own = replace(own, offsets=np.vstack([found.offsets[0], own.functions]))
         if params.rotation:
             own = rotated(own, own.scores, dataset.surface, _ROTATION_TOLERANCE)

@@ -1,5 +1,7 @@
 """Where on the surface each component lies."""
 
+from __future__ import annotations
+
 import json
 
 import numpy as np
@@ -29,8 +31,10 @@ def region_table(
     ----------
     model : SMFPCA
         A fitted model.
-    atlas, labels
-        A parcellation on the model's mesh and its names, as for :class:`RSFCMapper`.
+    atlas : SurfaceImage, array or file
+        A parcellation on the model's mesh, as for :class:`RSFCMapper`.
+    labels : list, dict, table or file, default=None
+        The names of its regions, if it has none.
     bootstrap : object, default=None
         What :func:`bootstrap_components` returned for the model.
     hemi : {"left", "right"}, default=None
@@ -46,6 +50,10 @@ def region_table(
         medial wall and unknown labels are left out. The ``component_name`` is PC1 and so on.
         ``rms`` is the root mean square, which unlike ``share`` does not grow with a region's size.
         ``peak_x``, ``peak_y`` and ``peak_z`` locate the peak on the model's mesh.
+
+    See Also
+    --------
+    bootstrap_components : Estimate the sampling error of the components.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Whether the same subject gets the same score twice."""
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import replace
 
@@ -58,6 +60,16 @@ def score_reliability(
         - ``icc_of_mean``: the same for the two together, so for a whole scan. Under 0.4, the
           score is mostly noise.
         - ``n``: the number of pairs.
+
+    See Also
+    --------
+    bootstrap_components : Estimate the sampling error of the components.
+    RSFCMapper.transform_halves : Make a map from each half of a scan.
+
+    References
+    ----------
+    Shrout, P. E. and Fleiss, J. L. (1979). Intraclass correlations: uses in assessing rater
+    reliability. Psychological Bulletin, 86(2), 420-428.
 
     Examples
     --------

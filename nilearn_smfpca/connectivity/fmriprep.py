@@ -99,6 +99,11 @@ def runs_from_fmriprep(
     runs : list of list of Run
         Each one's runs, ready for :class:`RSFCMapper`.
 
+    See Also
+    --------
+    RSFCMapper : Make seed connectivity maps from time series.
+    Run : A run with its confounds.
+
     Examples
     --------
     >>> from nilearn_smfpca import runs_from_fmriprep

@@ -106,6 +106,17 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
     seed_img_, mask_img_ : SurfaceImage
         The seed's vertices and the mask's, as boolean images.
 
+    See Also
+    --------
+    SMFPCA : Find smooth components of maps on a surface.
+    runs_from_fmriprep : Find the runs in fMRIPrep's output.
+
+    References
+    ----------
+    Biswal, B., Yetkin, F. Z., Haughton, V. M. and Hyde, J. S. (1995). Functional connectivity in
+    the motor cortex of resting human brain using echo-planar MRI. Magnetic Resonance in Medicine,
+    34(4), 537-541.
+
     Examples
     --------
     >>> from nilearn_smfpca import RSFCMapper, datasets
@@ -167,6 +178,18 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         -------
         self : RSFCMapper
             The fitted transformer.
+
+        See Also
+        --------
+        transform : Apply a fitted estimator.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import RSFCMapper, datasets
+        >>> rest = datasets.make_resting_state(n_subjects=2, n_frames=60)
+        >>> mapper = RSFCMapper(rest.seed).fit(rest.imgs)
+        >>> mapper.seed_img_.shape
+        (20484,)
         """
         self._check_parameters()
         name, runs = ("", []) if X is None else runs_by_subject(X)[0]
@@ -215,6 +238,18 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         -------
         maps : list of SurfaceImage, array of shape (n_subjects, n_vertices), or DataFrame
             As ``output`` says.
+
+        See Also
+        --------
+        transform_halves : Make a map from each half of a scan.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import RSFCMapper, datasets
+        >>> rest = datasets.make_resting_state(n_subjects=2, n_frames=60)
+        >>> mapper = RSFCMapper(rest.seed).fit(rest.imgs)
+        >>> len(mapper.transform(rest.imgs))
+        2
         """
         check_is_fitted(self)
         return self._output(X, [each.whole for each in self._outcomes(X, {None: self._seed})])
@@ -234,6 +269,19 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         -------
         first, second : as from :meth:`transform`
             The maps of the earlier and of the later half of each subject's data.
+
+        See Also
+        --------
+        score_reliability : Measure the test-retest reliability of the scores.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import RSFCMapper, datasets
+        >>> rest = datasets.make_resting_state(n_subjects=2, n_frames=60)
+        >>> mapper = RSFCMapper(rest.seed).fit(rest.imgs)
+        >>> first, second = mapper.transform_halves(rest.imgs)
+        >>> len(first)
+        2
         """
         check_is_fitted(self)
         outcomes = self._outcomes(X, {None: self._seed}, wants_halves=True)
@@ -258,6 +306,18 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         -------
         maps : dict
             For each name, what :meth:`transform` would return for that seed.
+
+        See Also
+        --------
+        transform : Apply a fitted estimator.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import RSFCMapper, datasets
+        >>> rest = datasets.make_resting_state(n_subjects=2, n_frames=60)
+        >>> mapper = RSFCMapper(rest.seed).fit(rest.imgs)
+        >>> list(mapper.transform_seeds(rest.imgs, {"precuneus": rest.seed}))
+        ['precuneus']
         """
         check_is_fitted(self)
         if not isinstance(seeds, Mapping) or not seeds:
@@ -266,12 +326,59 @@ class RSFCMapper(TransformerMixin, BaseEstimator):
         return {name: self._output(X, wholes, index) for index, name in enumerate(seeds)}
 
     def fit_transform(self, X: RunsLike, y: Any = None) -> Output:
-        """Fit, and compute one map per subject. ``X`` may be an iterator."""
+        """Fit, and compute one map per subject.
+
+        Parameters
+        ----------
+        X : sequence or iterator
+            The subjects, as for :meth:`transform`.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        maps : list of SurfaceImage, array or DataFrame
+            What :meth:`transform` returns.
+
+        See Also
+        --------
+        transform : Apply a fitted estimator.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import RSFCMapper, datasets
+        >>> rest = datasets.make_resting_state(n_subjects=2, n_frames=60)
+        >>> len(RSFCMapper(rest.seed).fit_transform(rest.imgs))
+        2
+        """
         subjects = list(X) if isinstance(X, Iterator) else X
         return self.fit(subjects).transform(subjects)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """Name the output's columns: one per vertex, one for the images, or the table's."""
+        """Name the output's columns.
+
+        Parameters
+        ----------
+        input_features : array of str, default=None
+            Ignored.
+
+        Returns
+        -------
+        names : array of str
+            One for the images, one per vertex, or the table's columns, according to ``output``.
+
+        See Also
+        --------
+        transform : Apply a fitted estimator.
+
+        Examples
+        --------
+        >>> from nilearn_smfpca import RSFCMapper, datasets
+        >>> rest = datasets.make_resting_state(n_subjects=2, n_frames=60)
+        >>> mapper = RSFCMapper(rest.seed).fit(rest.imgs)
+        >>> mapper.get_feature_names_out().tolist()
+        ['seed_map']
+        """
         check_is_fitted(self)
         if self.output == "images":
             return np.array(["seed_map"], dtype=object)

@@ -1,5 +1,7 @@
 """One scan of one subject, and the ways to list those of a cohort."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -45,6 +47,11 @@ class Run:
     denoised : bool, default=False
         Whether the series is already cleaned, as by XCP-D. The mapper then neither detrends
         nor filters it again.
+
+    See Also
+    --------
+    RSFCMapper : Make seed connectivity maps from time series.
+    runs_from_fmriprep : Find the runs in fMRIPrep's output.
 
     Examples
     --------

@@ -9,7 +9,7 @@ settle, shows how many steps bring the error well below the sampling error.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +35,8 @@ _PILOT, _MOST_STEPS = 6, 30
 _ERROR, _SMALL_ERROR, _UNSTABLE_ERROR, _UNSTABLE = 0.04, 0.005, 0.3, 0.45
 
 
-class Solution(NamedTuple):
+@dataclass(frozen=True)
+class Solution:
     """One resample's components, of any sign. Each score is weighted by the root of its count."""
 
     functions: FloatArray

@@ -108,6 +108,10 @@ def clear_cache() -> None:
     Fits on the same geometry share their factorisations, which makes grid searches
     fast. Between fits the cache holds at most 2 GB.
 
+    See Also
+    --------
+    cache_info : Describe the cache of factorisations.
+
     Examples
     --------
     >>> from nilearn_smfpca import cache_info, clear_cache
@@ -126,5 +130,15 @@ def cache_info() -> CacheInfo:
     info : named tuple
         The ``entries`` and ``bytes`` held now, and the number of ``factorizations``
         computed for the cache since it was last cleared.
+
+    See Also
+    --------
+    clear_cache : Empty the cache of factorisations.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import cache_info
+    >>> cache_info().bytes >= 0
+    True
     """
     return CACHE.info()

@@ -10,6 +10,7 @@ from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.fem.surface import mass_matrix
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.geometry import Geometry, standard_mesh_hint
+from nilearn_smfpca.inputs.volumes import distortion_of
 from nilearn_smfpca.screening import vertices
 from nilearn_smfpca.screening.vertices import LEAST_CORRELATION, LEAST_VERTICES
 
@@ -61,8 +62,13 @@ def restrict_basis(basis: sparse.csr_array, keep: BoolArray, mesh: Mesh) -> spar
     return keep_rows(basis, joined_pairs == corners**2)
 
 
-def check_welded(geometry: Geometry) -> None:
-    """Nothing is smoothed across a seam, and a mesh that is all seams cannot be used."""
+def check_mesh(geometry: Geometry) -> None:
+    """Warn of distortion and of seams. A sphere or plane that is no hemisphere is a true one."""
+    if (kind := distortion_of(geometry)) and (geometry.is_sided or kind == "inflated"):
+        warn(
+            f"The mesh is {kind}, which distorts distances and so the smoothing penalty. Fit on "
+            "the midthickness, pial or white surface, and use this one only for plotting."
+        )
     if count := sum(mesh.n_seam_vertices for mesh in geometry.parts.values()):
         message = (
             f"The mesh has {count} duplicated vertices along open edges, so its triangles are not "

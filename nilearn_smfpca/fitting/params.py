@@ -1,5 +1,7 @@
 """The parameters of one fit: copied, checked, and translated for the core."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterator
 from numbers import Integral, Real
@@ -34,7 +36,7 @@ class Params(SimpleNamespace):
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"The parameters of a fit are frozen; {name} cannot be set.")
 
-    def changed(self, **values: Any) -> "Params":
+    def changed(self, **values: Any) -> Params:
         """Return a copy with some other values."""
         changed = copy.copy(self)
         vars(changed).update(values)
@@ -179,6 +181,10 @@ def alpha_grid(mesh: MeshLike, n_alphas: int = 10, *, mask: MaskLike | None = No
     -------
     alphas : array of shape (n_alphas,)
         Increasing values for ``SMFPCA(alphas=...)``, or for a grid search over ``alpha``.
+
+    See Also
+    --------
+    SMFPCA : Find smooth components of maps on a surface.
 
     Examples
     --------

@@ -16,7 +16,7 @@ from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fitting.adjustment import Adjustment, covariates_of
 from nilearn_smfpca.fitting.global_mean import GLOBAL_MEAN, GlobalMean
 from nilearn_smfpca.fitting.masker import MaskerSettings
-from nilearn_smfpca.fitting.masking import check_welded, fitted_vertices, restrict_basis
+from nilearn_smfpca.fitting.masking import check_mesh, fitted_vertices, restrict_basis
 from nilearn_smfpca.fitting.params import Params
 from nilearn_smfpca.formats.volumes import Region
 from nilearn_smfpca.inputs.cohort import Cohort
@@ -49,7 +49,7 @@ class Preprocessor:
     @classmethod
     def fit(cls, cohort: Cohort, params: Params, border: BoolArray) -> tuple[Preprocessor, Dataset]:
         """Learn each step from a cohort, and return it transformed by them."""
-        check_welded(cohort.geometry)
+        check_mesh(cohort.geometry)
         values, mask = cohort.values, cohort.inside
         settings: MaskerSettings | None = MaskerSettings()
         if (masker := unwrap_masker(params.mask)) and cohort.from_images:

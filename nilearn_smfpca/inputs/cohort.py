@@ -30,6 +30,11 @@ _FORMS = (
     f"one element per subject: PointSamples, or {ONE_MAP}."
 )
 
+_AFTER_A_MASKER = (
+    " A masker passes on a bare array, so in a pipeline give both steps the same mask image: "
+    "make_pipeline(SurfaceMasker(mask_img), SMFPCA(mask=mask_img))."
+)
+
 
 @dataclass(frozen=True)
 class Cohort:
@@ -119,7 +124,7 @@ def read_cohort(
     names = [f"Subject {each}" for each in (range(len(maps or ())) if ids is None else ids)]
     values = validate(X) if maps is None else None
     if geometry is None and getattr(maps and maps[0], "mesh", None) is None:
-        raise ValueError(NO_MESH + hint)
+        raise ValueError(NO_MESH + (hint or ("" if maps else _AFTER_A_MASKER)))
     geometry = geometry or as_geometry((maps or [])[0].mesh)
     everywhere = np.ones(geometry.n_vertices, dtype=bool)
     if maps and any(isinstance(each, PointSamples) for each in maps):
@@ -314,6 +319,8 @@ def as_matrix(X: Any, is_one_allowed: bool) -> Any:
         raise TypeError(f"{_FORMS} It cannot be sparse, ragged or text; got {got}.")
     if values.ndim == 1 and is_one_allowed:
         return values[None]
+    if values.ndim == 3 and values.shape[1] == 1:  # as from a MultiSurfaceMasker
+        return values[:, 0]
     if values.ndim != 2:
         raise ValueError(f"{_FORMS} Got shape {values.shape}. Reshape your data to two axes.")
     return X

@@ -1,5 +1,7 @@
 """The cohort table: one row per subject, with its maps and its covariates."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -78,6 +80,11 @@ def load_cohort(
     cohort : DataFrame
         Indexed by id, in the table's order, with the paths in ``map``, in ``left`` and
         ``right``, or in ``runs``. The estimators take it as X.
+
+    See Also
+    --------
+    SMFPCA : Find smooth components of maps on a surface.
+    load_surface_image : Read maps from files.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Read images, files and pairs of files, and put their values on the hemispheres of a mesh."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -175,6 +177,11 @@ def load_surface_image(source: MapLike, mesh: MeshLike) -> SurfaceImage:
         ``img.t_r`` is the repetition time in seconds, from a JSON sidecar
         or else a dtseries' header, and
         ``img.labels[hemisphere]`` maps an atlas's values to names.
+
+    See Also
+    --------
+    save_surface_image : Write maps to files.
+    load_cohort : Read a table of subjects and find their maps.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Observations at points that need not be vertices."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -27,6 +29,10 @@ class PointSamples:
         Coordinates in the space and units of the mesh.
     values : array of shape (n_points,)
         The value at each point. NaN means not observed.
+
+    See Also
+    --------
+    SMFPCA : Find smooth components of maps on a surface.
 
     Examples
     --------

@@ -96,7 +96,7 @@ class Sampler:
 
 def _built(volume: Volume, geometry: Geometry, for_labels: bool) -> Sampler:
     outer, shape = geometry.joined.coords, volume.shape
-    if distortion := geometry.origin.distortion or _DISTORTED.get(_fsaverage5_kind(geometry)):
+    if distortion := distortion_of(geometry):
         raise ValueError(
             f"A volume cannot be sampled at this mesh, which is {distortion}: its coordinates are "
             "no places in the brain. Give the pial or midthickness surface, or the mesh's name."
@@ -285,6 +285,13 @@ def medial_wall(geometry: Geometry) -> BoolArray:
             share = mass @ share / mass.sum(axis=1)
         walls.append(share[KDTree(known.coords).query(mesh.coords)[1]] > _WALL_SHARE)
     return np.concatenate(walls)
+
+
+def distortion_of(geometry: Geometry) -> str | None:
+    """Say if a mesh is inflated, spherical or flat, by its file or as one of fsaverage5's own."""
+    if geometry.origin.distortion or geometry.origin.template:
+        return geometry.origin.distortion
+    return _DISTORTED.get(_fsaverage5_kind(geometry))
 
 
 def _fsaverage5_kind(geometry: Geometry) -> str:

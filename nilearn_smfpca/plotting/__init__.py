@@ -1,6 +1,6 @@
 """Figures of fitted models. They need matplotlib, which is imported on first use.
 
-Components are chosen by their index, from 0, and shown by their name: PC1, PC2 and so on.
+Components are chosen by their name, PC1, PC2 and so on, or by their index, from 0.
 """
 
 from nilearn_smfpca.plotting.charts import (

@@ -31,6 +31,17 @@ def plot_explained_variance(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_reproducibility : Plot the agreement between halves.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> figure = plotting.plot_explained_variance(model)
     """
     fit = fit_of(model)
     ranks = np.array(common.chosen(fit)) + 1
@@ -59,8 +70,8 @@ def plot_selection(
     ----------
     model : SMFPCA
         A model that chose its smoothing.
-    components : int or list of int, default=None
-        Their indices; by default all.
+    components : str, int or list, default=None
+        Their names, such as "PC2", or their indices; by default all.
     title, output_file, dpi : default=None
         As for :func:`plot_components`.
 
@@ -68,6 +79,17 @@ def plot_selection(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    nilearn_smfpca.SMFPCA : Find smooth components of maps on a surface.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh).fit(data.X)
+    >>> figure = plotting.plot_selection(model)
     """
     fit = fit_of(model)
     indices = common.chosen(fit, components)
@@ -116,6 +138,17 @@ def plot_reproducibility(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_explained_variance : Plot the explained variance.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA("auto", mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> figure = plotting.plot_reproducibility(model)
     """
     fit = fit_of(model)
     count, cosines = fit.count, model.reproducibility_

@@ -21,7 +21,7 @@ else:  # matplotlib is optional
     Colormap = Figure = Any
 
 ColoursLike: TypeAlias = "str | Colormap | None"
-ComponentsLike: TypeAlias = int | Sequence[int] | None
+ComponentsLike: TypeAlias = int | str | Sequence[int | str] | None
 _DPI = 150
 QUICK_PNG = {"compress_level": 1}  # the default takes as long as the drawing
 
@@ -41,9 +41,13 @@ def pyplot() -> ModuleType:
 def chosen(fit: Fit, components: Any = None) -> list[int]:
     """Return the indices of some components; by default all."""
     count = fit.count
-    indices = list(range(count)) if components is None else np.atleast_1d(components).tolist()
+    given = range(count) if components is None else np.atleast_1d(np.array(components, object))
+    indices = [fit.names.index(each) if each in fit.names else each for each in given]
     if not indices or not all(isinstance(i, Integral) and 0 <= int(i) < count for i in indices):
-        raise ValueError(f"Components are chosen by index, 0 to {count - 1}; got {components!r}.")
+        raise ValueError(
+            f"Components are chosen by index, 0 to {count - 1}, or by name, PC1 to PC{count}; got "
+            f"{components!r}."
+        )
     return indices
 
 

@@ -47,8 +47,9 @@ def plot_scores(
         Numbers, or labels of classes. A Series lends its name, and is matched by id.
     X : sequence of maps, or array, default=None
         The subjects to score; by default the training ones.
-    components : int or pair of int, default=None
-        Their indices; by default the first two. One is plotted against the subject's index.
+    components : str, int or pair, default=None
+        Their names, such as "PC2", or their indices; by default the first two.
+        One is plotted against the subject's index.
     output_file, cmap, vmin, vmax, title, dpi : default=None
         As for :func:`plot_components`. The colours are for a covariate of numbers.
 
@@ -56,6 +57,17 @@ def plot_scores(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_association : Plot scores against a variable.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> figure = plotting.plot_scores(model)
     """
     fit = fit_of(model)
     indices = common.chosen(fit)[:2] if components is None else common.chosen(fit, components)
@@ -103,7 +115,7 @@ def plot_scores(
 def plot_association(
     model: SMFPCA,
     covariate: ArrayLike,
-    component: int = 0,
+    component: int | str = 0,
     *,
     title: str | None = None,
     output_file: PathLike | None = None,
@@ -120,8 +132,8 @@ def plot_association(
         A fitted model.
     covariate : array or Series of shape (n_samples,)
         As for :func:`plot_scores`.
-    component : int, default=0
-        The component's index.
+    component : str or int, default=0
+        The component's name, such as "PC2", or its index.
     title, output_file, dpi : default=None
         As for :func:`plot_components`.
 
@@ -129,6 +141,18 @@ def plot_association(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_scores : Plot the scores of two components.
+    nilearn_smfpca.associate_scores : Test which components relate to a variable.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> figure = plotting.plot_association(model, data.scores[:, 0], "PC1")
     """
     fit = fit_of(model)
     (index,) = common.chosen(fit, component)

@@ -53,8 +53,8 @@ def plot_components(
     ----------
     model : SMFPCA
         A fitted model.
-    components : int or list of int, default=None
-        Their indices; by default all.
+    components : str, int or list, default=None
+        Their names, such as "PC2", or their indices; by default all.
     surf_mesh : mesh, default=None
         The surface to draw on. By default the model's, or a named mesh's inflated one.
     bg_map : SurfaceImage or file, default=None
@@ -85,6 +85,11 @@ def plot_components(
     figure : matplotlib.figure.Figure
         The figure.
 
+    See Also
+    --------
+    view_component : Show a component in 3-D.
+    plot_map : Plot any surface image.
+
     Examples
     --------
     >>> from nilearn_smfpca import SMFPCA, datasets, plotting
@@ -103,15 +108,17 @@ def plot_components(
     )
 
 
-def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: Any) -> Figure:
+def plot_mode(
+    model: SMFPCA, component: int | str = 0, *, n_sd: float = 2, **options: Any
+) -> Figure:
     """Plot the mean map between itself minus and plus a component, on one scale.
 
     Parameters
     ----------
     model : SMFPCA
         A fitted model.
-    component : int, default=0
-        The component's index.
+    component : str or int, default=0
+        The component's name, such as "PC2", or its index.
     n_sd : float, default=2
         How many standard deviations of its scores to go each way.
     **options
@@ -121,6 +128,17 @@ def plot_mode(model: SMFPCA, component: int = 0, *, n_sd: float = 2, **options: 
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_components : Plot components on the surface.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> figure = plotting.plot_mode(model, "PC2")
     """
     fit = fit_of(model)
     (index,) = common.chosen(fit, component)
@@ -152,12 +170,12 @@ def plot_bootstrap(
         A fitted model.
     result : object
         What :func:`~nilearn_smfpca.bootstrap_components` returned for it.
-    components : int or list of int, default=None
-        Their indices; by default all.
+    components : str, int or list, default=None
+        Their names, such as "PC2", or their indices; by default all.
     threshold : float, default=3
         The least absolute bootstrap ratio to show. It is not corrected for multiple testing; the
         outline is.
-    scale, unit
+    scale, unit : str
         As for :func:`plot_components`.
     **options
         The surfaces, views, colours, texts and output, as for :func:`plot_components`.
@@ -166,6 +184,18 @@ def plot_bootstrap(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_components : Plot components on the surface.
+    nilearn_smfpca.bootstrap_components : Estimate the sampling error of the components.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, bootstrap_components, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> figure = plotting.plot_bootstrap(model, bootstrap_components(model, data.X))
     """
     fit = fit_of(model)
     indices, rows = common.chosen(fit, components), []
@@ -203,6 +233,17 @@ def plot_map(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_components : Plot components on the surface.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> figure = plotting.plot_map(model.mean_img_)
     """
     geometry, maps = unpack(img)
     maps = np.where(mask_on(read_mask(mask), geometry), maps, np.nan)
@@ -234,6 +275,17 @@ def plot_seed_map(
     -------
     figure : matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    nilearn_smfpca.RSFCMapper : Make seed connectivity maps from time series.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import RSFCMapper, datasets, plotting
+    >>> rest = datasets.make_resting_state(n_subjects=2, n_frames=60)
+    >>> mapper = RSFCMapper(rest.seed).fit(rest.imgs)
+    >>> figure = plotting.plot_seed_map(mapper.transform(rest.imgs)[0], mapper)
     """
     geometry, maps = unpack(img)
     outline = mask_on(read_maps(getattr(seed, "seed_img_", seed), "The seed"), geometry)
@@ -249,7 +301,7 @@ def plot_seed_map(
 
 def view_component(
     model: SMFPCA,
-    component: int = 0,
+    component: int | str = 0,
     *,
     hemi: str | None = None,
     surf_mesh: MeshLike | None = None,
@@ -266,8 +318,8 @@ def view_component(
     ----------
     model : SMFPCA
         A fitted model.
-    component : int, default=0
-        The component's index.
+    component : str or int, default=0
+        The component's name, such as "PC2", or its index.
     hemi : {"left", "right"}, default=None
         The hemisphere; by default the model's first.
     surf_mesh, bg_map, cmap, vmin, vmax, threshold, title : default=None
@@ -276,7 +328,18 @@ def view_component(
     Returns
     -------
     view : SurfaceView
-        nilearn's view. It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
+        It shows in notebooks, and has ``save_as_html`` and ``open_in_browser``.
+
+    See Also
+    --------
+    plot_components : Plot components on the surface.
+
+    Examples
+    --------
+    >>> from nilearn_smfpca import SMFPCA, datasets, plotting
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> view = plotting.view_component(model, "PC1")
     """
     common.pyplot()
     from nilearn.plotting import view_surf

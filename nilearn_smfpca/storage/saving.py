@@ -4,6 +4,8 @@ The format uses the names of the records and of their fields. A new field needs 
 what earlier releases did. Renaming one, or changing its meaning, needs a migration.
 """
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,10 @@ def save_model(model: SMFPCA, folder: PathLike, *, overwrite: bool = False) -> N
         Where to write. It must not exist, or be empty.
     overwrite : bool, default=False
         Whether a saved model in that folder may be replaced. Other files never are.
+
+    See Also
+    --------
+    load_model : Open a saved model.
 
     Examples
     --------
@@ -77,6 +83,21 @@ def load_model(folder: PathLike) -> SMFPCA:
     -------
     model : SMFPCA
         It transforms exactly as the saved one did, and needs no other file.
+
+    See Also
+    --------
+    save_model : Save a fitted model.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from nilearn_smfpca import SMFPCA, datasets, load_model, save_model
+    >>> data = datasets.make_sphere()
+    >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = save_model(model, f"{folder}/model")
+    ...     load_model(f"{folder}/model").n_components_
+    2
     """
     description, arrays = read_archive(Path(folder).expanduser())
     try:

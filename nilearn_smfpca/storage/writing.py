@@ -1,5 +1,7 @@
 """Write surface images as GIFTI or CIFTI-2, for Connectome Workbench and other tools."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -51,6 +53,10 @@ def save_surface_image(
     -------
     paths : list of Path
         The files written.
+
+    See Also
+    --------
+    load_surface_image : Read maps from files.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Seeded simulations with known truth. Nothing is downloaded."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,8 +20,6 @@ from nilearn_smfpca.fem.smoother import Regression, alpha_for_width
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.formats.hemispheres import HEMISPHERES
 from nilearn_smfpca.inputs.geometry import MeshLike, as_geometry, template_file
-
-__all__ = ["make_brainstem", "make_maps", "make_resting_state", "make_sphere"]
 
 # Rough positions in the left hemisphere, in mm; they are mirrored for the right.
 _PRECUNEUS, _ANGULAR, _FRONTAL = (-5, -58, 36), (-48, -64, 34), (-6, 54, 8)
@@ -66,6 +66,11 @@ def make_maps(
     data : Bunch
         ``X`` and the noiseless ``signals``, (n_samples, n_vertices); the true ``components``
         and ``scores``; and the ``mesh``, a PolyMesh.
+
+    See Also
+    --------
+    make_sphere : Simulate maps on a sphere.
+    fetch_sudmex_thalamus : Download real maps of the thalamus.
 
     Examples
     --------
@@ -117,6 +122,16 @@ def make_brainstem(components: str | ArrayLike = "eigenfunctions", **options: An
     data : Bunch
         As from :func:`make_maps`.
 
+    See Also
+    --------
+    make_maps : Simulate maps on any surface.
+
+    References
+    ----------
+    Lila, E., Aston, J. A. D. and Sangalli, L. M. (2016). Smooth Principal Component Analysis over
+    two-dimensional manifolds with an application to neuroimaging. The Annals of Applied
+    Statistics, 10(4), 1854-1879.
+
     Examples
     --------
     >>> from nilearn_smfpca import datasets
@@ -147,6 +162,16 @@ def make_sphere(
     -------
     data : Bunch
         As from :func:`make_maps`.
+
+    See Also
+    --------
+    make_maps : Simulate maps on any surface.
+
+    References
+    ----------
+    Lila, E., Aston, J. A. D. and Sangalli, L. M. (2016). Smooth Principal Component Analysis over
+    two-dimensional manifolds with an application to neuroimaging. The Annals of Applied
+    Statistics, 10(4), 1854-1879.
 
     Examples
     --------
@@ -192,6 +217,10 @@ def make_resting_state(
         ``mesh``; the images ``seed`` (left precuneus) and ``mask`` (all but the wall); the
         true ``mean``, ``components`` and ``scores`` of the Fisher-z maps; and a simulated
         ``age`` that depends on the first score.
+
+    See Also
+    --------
+    nilearn_smfpca.RSFCMapper : Make seed connectivity maps from time series.
 
     Examples
     --------
