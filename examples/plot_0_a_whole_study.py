@@ -58,8 +58,8 @@ for name, values in zip(table.participant_id[:-1], maps.astype("f4"), strict=Fal
 # %%
 # The cohort, and the fit
 # -----------------------
-# Files are matched by id. The fit gives the sites one mean and one variance, leaves out who looks
-# odd, and keeps as many components as replicate between halves of the subjects.
+# Files are matched by id. The fit gives the sites one mean and one variance, excludes
+# outliers, and keeps as many components as replicate between halves of the subjects.
 cohort = load_cohort(folder / "participants.tsv", "{participant_id}_lh.thickness.mgh")
 model = SMFPCA("auto", mesh=mesh, adjust_scale="site", outliers="exclude").fit(cohort)
 print(model.subjects_.query("flagged").reason)

@@ -28,7 +28,8 @@ def show(maps):
 
 
 # %%
-# The fit uses what was observed, and ``impute`` fills the hole. Observed values keep their noise.
+# The fit uses what was observed, and ``impute`` fills the missing region. Observed values keep
+# their noise.
 model = SMFPCA(2, mesh=data.mesh).fit(holed)
 filled = model.impute(holed)
 show({"Observed": holed[0], "Filled in": filled[0], "Without noise": data.signals[0]})

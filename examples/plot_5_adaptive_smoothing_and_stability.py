@@ -28,8 +28,8 @@ plotting.plot_components(adaptive, 2)
 plotting.plot_map(index_img(adaptive.local_fwhm_img_, 2), title="Local FWHM (mm)")
 
 # %%
-# How far to trust a component
-# ----------------------------
+# Stability under resampling
+# --------------------------
 # Back to the uniform fit. Resampling the subjects gives each vertex a standard error. Keeping
 # what exceeds three of them removes most ripples, though with thousands of vertices a few pass
 # by chance. The outline allows for that.

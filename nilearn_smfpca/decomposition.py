@@ -90,7 +90,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     missing_values : float, default=np.nan
         A code, such as 0, that also means not observed.
     outliers : {"warn", "exclude", "ignore"}, default="warn"
-        What to do about subjects that :doc:`look odd </cohorts>`: name them in a warning, also
+        What to do about :doc:`outliers </cohorts>`: name them in a warning, also
         leave them out of the fit (they are still scored), or only flag them in ``subjects_``.
     alpha : float or list of float, default=None
         The paper's lambda, for all components or for each. 0 is plain PCA.
@@ -110,8 +110,8 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         Remove each component as the paper does, ``X - u f'``, or by ``X - u u'X``, which
         gives uncorrelated scores if no value is missing.
     shrinkage : {None, "auto"}, default=None
-        "auto" helps :doc:`a small cohort </smoothing>` with what is known of brains: that they vary
-        alike on the two sides, and alike from place to place. Cross-validation over ``cv`` decides
+        "auto" helps :doc:`a small cohort </smoothing>` with priors of hemispheric symmetry and
+        spatial stationarity. Cross-validation over ``cv`` decides
         how far, and picks one smoothing for all components. Their symmetry is then partly assumed.
     rotation : {None, "varimax"}, default=None
         "varimax" rotates the components and scores within their span, so that each component is
@@ -158,7 +158,7 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     reproducibility_ : array of shape (n_tried,)
         With "auto": entry ``k - 1`` is the smallest principal cosine between the first k
         components of two halves. The largest k that reaches 0.7 is kept, and a warning
-        says if that was a near thing.
+        says if that count is uncertain.
     rotation_ : array of shape (n_components, n_components) or None
         The orthogonal matrix that rotated the scores, each divided by its SD.
     shrinkage_ : Bunch or None
@@ -486,8 +486,9 @@ class SMFPCA(TransformerMixin, BaseEstimator):
     def impute(self, X: CohortLike) -> FloatArray:
         """Fill the missing values, and keep the observed ones.
 
-        Each subject's own residual is continued into its holes. For points off the vertices the
-        result is an estimate of the subject's whole map. Vertices that were cut out take ``mean_``.
+        Each subject's own residual is interpolated into its missing regions. For points off the
+        vertices the result is an estimate of the subject's whole map. Vertices that were cut out
+        take ``mean_``.
 
         Parameters
         ----------
@@ -754,7 +755,10 @@ class SMFPCA(TransformerMixin, BaseEstimator):
         if fit.params.outliers != "exclude":
             cohort.refuse_empty(scored.counts)
         if empty := [cohort.name(row) for row in np.flatnonzero(scored.counts == 0).tolist()]:
-            warn(f"Scored 0, for lack of any observation: {listed(empty)}.", OutlierWarning)
+            warn(
+                f"These subjects have no observation, and are scored 0: {listed(empty)}.",
+                OutlierWarning,
+            )
         return scored
 
 

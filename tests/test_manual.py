@@ -21,7 +21,7 @@ from tests.writers import write_annot, write_mgh
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("doc/*.rst"))]
-N, N_FRAMES = 20, 110
+N, N_FRAMES, WORD = 20, 110, "[A-Za-z_]{2,}"
 
 
 def examples(page):
@@ -96,13 +96,16 @@ def test_no_example_escapes():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # which a cohort this small earns
 @pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
-def test_the_examples_run(page, folder, tmp_path, monkeypatch):
+def test_the_examples_run(page, folder, tmp_path, monkeypatch, capsys):
     shutil.copytree(folder, tmp_path / "study", copy_function=os.link)
     monkeypatch.chdir(tmp_path / "study")
     names = {}
     for kind, code in examples(page):
         if kind == "python":
+            capsys.readouterr()
             exec(code, names)
+        elif kind == "text":  # what the last example printed, whose numbers vary with the platform
+            assert re.findall(WORD, capsys.readouterr().out) == re.findall(WORD, code)
         elif shutil.which("bash"):
             script = f'set -e; smfpca() {{ "{sys.executable}" -m nilearn_smfpca "$@"; }}\n{code}'
             subprocess.run(

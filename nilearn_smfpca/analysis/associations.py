@@ -221,12 +221,12 @@ def ordinary_test(sample: Sample, term: Term) -> SandwichTest:
     elif smallest < _ENOUGH_PER_LEVEL:
         cause = f"one of its levels has only {smallest} {units}"
     elif regression.freedom < _ENOUGH_FREEDOM:
-        cause = f"a few {units} with extreme values decide its effect"
+        cause = f"a few {units} with extreme values determine its effect"
     else:
         return regression
     warn(
         f"Too few subjects for the p values and intervals of {term.name!r} to hold: {cause}. Add "
-        "subjects, merge levels or transform the variable, or read the result as a hint.",
+        "subjects, merge levels or transform the variable, or treat it as exploratory.",
         InferenceWarning,
     )
     return regression
@@ -243,6 +243,6 @@ def _warn_of_skew(doubtful: pd.DataFrame) -> None:
         warn(
             f"Too few subjects for scores as skewed as {component_name(row.component)}'s: its "
             f"corrected p of {row.p_corrected:.2g} for {row.variable!r} may be too small. Add "
-            "subjects, or read the result as a hint.",
+            "subjects, or treat it as exploratory.",
             InferenceWarning,
         )

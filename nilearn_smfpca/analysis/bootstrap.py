@@ -1,4 +1,4 @@
-"""How far to trust a component: the bootstrap over subjects."""
+"""The sampling error of the components, by a bootstrap over subjects."""
 
 from __future__ import annotations
 
@@ -190,7 +190,7 @@ def bootstrap_components(
     if unstable := [fit.names[index] for index in np.flatnonzero(stability < STABLE)]:
         warn(
             f"Unstable components: {listed(unstable)}. They mix with others from sample to sample, "
-            "so their significant regions may not hold. Read them as a set, or fit fewer.",
+            "so their significant regions may not hold. Interpret them jointly, or fit fewer.",
             InferenceWarning,
         )
     critical = _critical_ratios(changes, deviations, n_resamples, len(set(labels)), confidence)

@@ -126,7 +126,7 @@ def partners(fit: Fit, first: Cohort, other: Cohort, what: str) -> IntArray:
     if len(first.subjects) != len(other.subjects):
         raise ValueError(
             f"first has {len(first.subjects)} subjects and {what} {len(other.subjects)}. Give "
-            "the same subjects in the same order, or cohort tables with ids."
+            "the same subjects in the same order, or cohort tables with IDs."
         )
     return np.arange(len(first.subjects))
 

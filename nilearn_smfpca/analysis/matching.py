@@ -101,7 +101,7 @@ def _common_geometry(ours: Geometry, theirs: Geometry) -> Geometry:
         theirs.polymesh(), with_coordinates=False
     ):
         raise ValueError(
-            f"The models are on different meshes or sides ({ours.n_vertices} vertices "
+            f"The models are on different meshes or hemispheres ({ours.n_vertices} vertices "
             f"{list(ours.parts)}, and {theirs.n_vertices} {list(theirs.parts)}). Fit both on one."
         )
     return theirs

@@ -45,7 +45,7 @@ def adapt_model(model: SMFPCA, cohort: pd.DataFrame) -> SMFPCA:
         A fitted model. It is not changed.
     cohort : DataFrame
         A cohort table. Each new level needs 3 subjects, and a warning says if it has under 20.
-        With ``outliers="exclude"``, subjects that look odd are not learnt from.
+        With ``outliers="exclude"``, outliers are not used.
 
     Returns
     -------
@@ -74,9 +74,11 @@ def adapt_model(model: SMFPCA, cohort: pd.DataFrame) -> SMFPCA:
     old, subjects = fit.adjustment, cohort_of(model, cohort)
     is_flagged, outliers = _screened(fit, subjects).rule != "", fit.params.outliers
     if is_flagged.any() and outliers != "ignore":
-        fate = "not learnt from" if outliers == "exclude" else "learnt from all the same"
+        fate = (
+            "not used to estimate the new levels" if outliers == "exclude" else "used nevertheless"
+        )
         flagged = listed(list(is_flagged.index[is_flagged]))
-        warn(f"These subjects look odd, and are {fate}: {flagged}.", OutlierWarning)
+        warn(f"These subjects are flagged as outliers, and are {fate}: {flagged}.", OutlierWarning)
     if outliers == "exclude":
         subjects = subjects.only(~is_flagged.to_numpy())
     table = old.table(subjects.covariates)
@@ -135,13 +137,13 @@ def _check_counts(names: list[str], counts: list[int]) -> None:
 
     if few := under(_LEAST_SUBJECTS):
         raise ValueError(
-            f"Too few subjects to learn a level from: {few}, and {_LEAST_SUBJECTS} are the least. "
+            f"Too few subjects to learn a level from: {few}, and the minimum is {_LEAST_SUBJECTS}. "
             "Add subjects, merge levels, or leave those subjects out."
         )
     if few := under(_ENOUGH_SUBJECTS):
         warn(
-            f"Too few subjects to learn a level well: {few}, and {_ENOUGH_SUBJECTS} would do. What "
-            "they share by chance is removed from their scores.",
+            f"Too few subjects to learn a level well: {few}, and {_ENOUGH_SUBJECTS} are advised. "
+            "What they share by chance is removed from their scores.",
             InferenceWarning,
         )
 
@@ -210,11 +212,11 @@ def _unlike(fit: Fit, scores: FloatArray, residual: float) -> str:
         spread = stats.median_abs_deviation(np.log(own), scale="normal")
         limit = max(np.exp(_FAR_RESIDUAL * spread), _LEAST_FACTOR)
         if not 1 / limit < ratio < limit * np.sqrt((n + used) / max(n - used, 1)):
-            return f"unlike the training cohort: the components leave {ratio:.3g} times as much"
+            return f"unlike the training cohort: its residual is {ratio:.3g} times as large"
     distances = np.abs(scores) / fit.score_sd
     if distances.max() > stats.t.isf(_FAR_SCORE / 2, n - 1):
         name = fit.names[distances.argmax()]
-        return f"unlike the training cohort: {distances.max():.1f} SDs out on {name}"
+        return f"unlike the training cohort: {distances.max():.1f} SDs from the mean on {name}"
     return ""
 
 

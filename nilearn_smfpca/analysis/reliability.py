@@ -24,6 +24,7 @@ from nilearn_smfpca.inputs.subjects import natural_key, subjects_of
 
 RELIABLE = 0.4  # below it, a score is mostly noise of the measurement
 LEAST_PAIRS = 5
+HALVES, VISITS, UNKNOWN = "the halves of each scan", "two visits", "two measurements"
 _FAINT = 0.1
 _MOST_SEARCHED = 10**7  # values; in larger cohorts the choice of smoothing matters little
 _CONFIDENCE = 0.95
@@ -60,6 +61,8 @@ def score_reliability(
         - ``icc_of_mean``: the same for the two together, so for a whole scan. Under 0.4, the
           score is mostly noise.
         - ``n``: the number of pairs.
+
+        A report calls the measurements visits if their sessions differ, and halves given ``whole``.
 
     See Also
     --------
@@ -100,12 +103,16 @@ def score_reliability(
     families = _families(fit, subjects, stated.person, usable)
     if (count := len(set(families))) < LEAST_PAIRS:
         raise ValueError(
-            f"{count} people or families have both measurements, and {LEAST_PAIRS} are the least "
-            "from which a reliability can be estimated."
+            f"{count} people or families have both measurements, but at least {LEAST_PAIRS} "
+            "are needed to estimate a reliability."
         )
     scores, fixed = scores[:, usable], np.ones((usable.sum(), 1))
+    sessions = pd.DataFrame(
+        [c.subjects.session.to_numpy()[r] for c, r in zip(cohorts, rows, strict=True)]
+    )
+    source = VISITS if (sessions.nunique() > 1).any() else UNKNOWN if whole is None else HALVES
     if np.all(subjects < 0):
-        return _intraclass(scores, fixed, families, np.ones(1))
+        return _intraclass(scores, fixed, families, np.ones(1), source)
     if fit.adjustment is not None:
         covariates = fit.adjustment.table(cohorts[0].covariates).iloc[rows[0][usable]]
         fixed = np.c_[fixed, fit.adjustment.coding.design(covariates)]
@@ -126,7 +133,7 @@ def score_reliability(
         # Subjects that are scored by each other's noise make the estimate vary more: about three
         # times as much where none of a component's variance holds up in unseen subjects.
         holds_up = safe_divide(unseen.mean(axis=0).var(axis=0), scores.mean(axis=0).var(axis=0))
-        return _intraclass(unseen, fixed, families, 3 - 2 * np.minimum(holds_up, 1))
+        return _intraclass(unseen, fixed, families, 3 - 2 * np.minimum(holds_up, 1), source)
 
     table = estimate(choose_again=False)
     # The smoothing was chosen with these subjects too. For a component that is hardly more than
@@ -159,7 +166,7 @@ def _as_fitted(fit: Fit, both: list[Dataset], scores: FloatArray) -> Dataset:
 
 
 def _intraclass(
-    scores: FloatArray, fixed: FloatArray, families: IntArray, inflation: FloatArray
+    scores: FloatArray, fixed: FloatArray, families: IntArray, inflation: FloatArray, source: str
 ) -> pd.DataFrame:
     """Compute ICC(3, 1). Its interval is the wider of the normal theory's and the jackknife's."""
     one, other = scores - fixed @ (np.linalg.pinv(fixed) @ scores)
@@ -186,7 +193,9 @@ def _intraclass(
         "n": len(families),
         "component_name": list(map(component_name, range(len(z)))),
     }
-    return pd.DataFrame(columns)
+    table = pd.DataFrame(columns)
+    table.attrs["source"] = source
+    return table
 
 
 def _cross_fitted(

@@ -197,7 +197,7 @@ class Term:
         design = np.c_[held, tested / np.linalg.norm(tested, axis=0)]
         if np.linalg.matrix_rank(design, 1e-7) < design.shape[1] or design.shape[1] > len(held) - 2:
             raise ValueError(
-                f"{self.name!r} cannot be told apart from the effect of adjust_scale, which gives "
+                f"{self.name!r} is confounded with the effect of adjust_scale, which gives "
                 "each level slopes of its own. To test it, fit with adjust in its place."
             )
         return replace(self, design=np.c_[held, tested])

@@ -69,12 +69,12 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         check_order(cohort, fit.used)
         subjects, ratios = score_new_cohort(fit_of(model), cohort)
         _warn_if_unlike(fit, subjects)
-        study = Study(model, inputs.covariates, unit=options.unit, methods=inputs.methods)
+        study = Study(model, inputs.cohort, unit=options.unit, methods=inputs.methods)
         tested = inputs.cohort[~subjects.excluded.to_numpy()]
         study = run_tests(replace(study, warnings=logger.warnings), tested, tested, options)
         if study.associations is not None:
             study.associations["n_excluded"] += subjects.excluded.sum()
-        common.write_tables(draft, subjects=common.with_named_scores(subjects, fit.names))
+        common.write_subjects(draft, subjects, fit, inputs.covariates, options)
         write_tests(study, draft)
         (figures := draft / "figures").mkdir()
         report_of_new_cohort(study, subjects, ratios, figures).save_as_html(draft / "report.html")
@@ -116,7 +116,7 @@ def _check_settings(trained: dict[str, str] | None, given: dict[str, str] | None
     ]
     message = f"The maps were made with other settings: {listed(other, '; ')}."
     if set(differs) & set(_SEED):
-        raise ValueError(f"{message} Scores of another seed mean nothing. Run smfpca maps again.")
+        raise ValueError(f"{message} Scores of another seed are invalid. Run smfpca maps again.")
     if other:
         warn(f"{message} That may shift the scores.")
 
@@ -125,7 +125,7 @@ def _warn_if_unlike(fit: Fit, table: pd.DataFrame) -> None:
     if known := list(table.index[table.in_training]):
         warn(
             f"{len(known)} of the {len(table)} maps are of people in the training cohort: "
-            f"{listed(known)}. With them, the tests are no independent replication.",
+            f"{listed(known)}. With them, the tests are not an independent replication.",
             InferenceWarning,
         )
     if len(flagged := table.query("flagged")) and fit.params.outliers != "ignore":

@@ -37,7 +37,7 @@ def add_cohort_arguments(parser: argparse.ArgumentParser) -> None:
     add("--left", metavar="PATTERN", help="the same for the left hemisphere")
     add("--right", metavar="PATTERN", help="and for the right")
     add("--id-column", metavar="COLUMN", help="default: participant_id, or else the first")
-    add("--by-session", action="store_true", help="insist on a row for each session")
+    add("--by-session", action="store_true", help="require a row for each session")
     add("--test", **COLUMNS, help="relate the scores and the maps to these; A:B is an interaction")
     add("--covariates", **COLUMNS, help="hold these fixed in the tests only")
     draws = "of the tests; default: 5000 for the scores and 1000 for the maps"

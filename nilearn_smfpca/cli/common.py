@@ -17,8 +17,11 @@ from typing import Any
 import pandas as pd
 
 from nilearn_smfpca.exceptions import SMFPCAWarning
+from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.global_mean import GLOBAL_MEAN
 from nilearn_smfpca.formats.drafts import drafted
-from nilearn_smfpca.formats.text import read_json, write_tsv
+from nilearn_smfpca.formats.tables import find_heading
+from nilearn_smfpca.formats.text import read_json, write_json, write_tsv
 from nilearn_smfpca.reporting.page import FIGURES
 
 _FLAG_OF = {"filters": "filter", "tested": "test", "subjects": "participant_label"}
@@ -32,9 +35,13 @@ _FILES = ("report.html", *(f"{name}.tsv" for name in _TABLES))
 TEST_IMAGES = ("effect", "p", "partial_effect", "partial_p")
 _FOLDERS = ("images", "figures", "model")
 # What an earlier run may have written, and this one may not. The user's own files always stay.
-_IMAGES = product(("components", "significant", "mean", *TEST_IMAGES), ("", "_hemi-L", "_hemi-R"))
+_IMAGES = product(
+    ("components", "components_per_sd", "significant", "mean", *TEST_IMAGES),
+    ("", "_hemi-L", "_hemi-R"),
+)
 _OPTIONAL = (
     *_FILES,
+    *(f"{name}.json" for name in _TABLES),
     "figures/reproducibility.pdf",
     *(f"images/{a}{b}.func.gii" for a, b in _IMAGES),
 )
@@ -64,7 +71,7 @@ def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     add("--mesh", nargs="+", help="a name such as fsaverage5, a file, or left and right")
-    add("--session-column", metavar="COLUMN", help="tells visits apart; default: session_id")
+    add("--session-column", metavar="COLUMN", help="identifies the visits; default: session_id")
     codes = "codes for missing values in the table, such as -9 or age=999; no other number is one"
     add("--na-values", nargs="*", action="extend", metavar="CODE", help=codes)
     add("--n-jobs", type=int, metavar="N", help="how many cores to use")
@@ -103,7 +110,11 @@ def results_in(out: Path, table: Path, overwrite: bool) -> Iterator[Path]:
     drawn = [n for n in read_json(out / "figures" / FIGURES) if re.fullmatch(r"\w+\.png", n)]
     replaces = (*_OPTIONAL, *(f"figures/{name}" for name in drawn))
     with drafted(out, "results", replaces=replaces, wait=False) as draft:
-        taken = [name for name in (*_FILES, *_FOLDERS) if (out / name).exists()]
+        taken = [
+            name
+            for name in (*_FILES, *(f"{n}.json" for n in _TABLES), *_FOLDERS)
+            if (out / name).exists()
+        ]
         if taken and not overwrite:
             raise FileExistsError(
                 f"{out} already has {', '.join(taken)}. Choose another folder, or pass --overwrite."
@@ -117,17 +128,31 @@ def results_in(out: Path, table: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def write_tables(folder: Path, **tables: pd.DataFrame | None) -> None:
-    """Write each table that there is."""
+    """Write each table that there is, with a sidecar that explains its columns, as in BIDS."""
+    meanings = read_json(Path(__file__).with_name("columns.json"))
     for name, table in tables.items():
         if table is not None:
             write_tsv(folder / f"{name}.tsv", table)
+            known, sidecar = meanings["all"] | meanings[name], {}
+            for column in map(str, table.columns):
+                text = known.get(re.sub(r"^(PC|smfpca)\d+$", r"\1#", column), known["*"])
+                sidecar[column] = {"Description": text}
+            write_json(folder / f"{name}.json", sidecar)
 
 
-def with_named_scores(subjects: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """Put the ids first, and repeat the scores at the end under the components' names."""
-    return subjects.assign(
-        **{name: subjects.iloc[:, i] for i, name in enumerate(names)}
-    ).reset_index()
+def write_subjects(
+    folder: Path, subjects: pd.DataFrame, fit: Fit, table: pd.DataFrame, options: argparse.Namespace
+) -> None:
+    """Write the IDs, the scores under both their names, and the columns that the study used."""
+    later = subjects.filter([GLOBAL_MEAN])  # released columns keep their places
+    subjects = subjects.drop(columns=later.columns)
+    subjects = subjects.assign(**{name: subjects.iloc[:, i] for i, name in enumerate(fit.names)})
+    terms = [*options.test, *options.covariates, *fit.adjusted_for, options.groups or ""]
+    names = (find_heading(each, table.columns) for n in terms for each in (n, *n.split(":")))
+    used = table[[name for name in dict.fromkeys(names) if name]].set_axis(subjects.index)
+    subjects = pd.concat([subjects, later], axis=1).reset_index()
+    used = used.reset_index(drop=True)
+    write_tables(folder, subjects=subjects.join(used, rsuffix="_input"))
 
 
 def codes_in(words: list[str] | None) -> dict[str, list[str]] | None:

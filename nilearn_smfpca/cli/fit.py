@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,9 @@ EXAMPLE = """\
       --left '{participant_id}/lh.thickness.mgh' --right '{participant_id}/rh.thickness.mgh'
   smfpca fit maps/participants.tsv --out results"""
 _DPI = 300
+# What the model keeps of the tests, for ``smfpca apply`` to compare with.
+_DISCOVERY = ["component", "variable", "contrast", "p_corrected"]
+_DISCOVERY += ["standardized", "standardized_low", "standardized_high"]
 # The flags that are parameters of SMFPCA as they stand.
 _PARAMETERS = (
     "adjust",
@@ -98,7 +102,6 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         model.fit(inputs.cohort, groups=options.groups)
         if inputs.folder is not None:
             adopt(model, replace(fit_of(model), seed_settings=inputs.folder.recipe.portable))
-        save_model(model, draft / "model")
         bootstrap = bootstrap_components(
             model, inputs.cohort, n_resamples=options.n_resamples, groups=options.groups, verbose=1
         )
@@ -119,6 +122,11 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         study = replace(study, mesh_name=mesh_name, from_volumes=has_volumes(inputs.records))
         for caution in (*study.noise_cautions(), *study.confound_cautions):
             warn(caution, InferenceWarning)
+        discovery: dict[str, Any] = {"doubts": list(map(study.doubts, range(model.n_components_)))}
+        if study.associations is not None:
+            discovery["associations"] = study.associations[_DISCOVERY].to_dict("list")
+        save_model(adopt(model, replace(study.fit, discovery=discovery)), draft / "model")
+        common.write_subjects(draft, model.subjects_, study.fit, inputs.covariates, options)
         _write(model, bootstrap, study, draft)
     print(f"Wrote {options.out / 'report.html'}, with the tables, images and model beside it.")
     return 0
@@ -155,12 +163,14 @@ def _write(model: SMFPCA, bootstrap: BootstrapResult, study: Study, folder: Path
         components["mostly_noise"] = components.component.isin(study.noisy)
     if (visits := study.visits) is not None:
         components = components.join(visits[["icc", "ci_low", "ci_high"]].add_prefix("visits_"))
-    subjects, components["component_name"] = common.with_named_scores(model.subjects_, names), names
-    common.write_tables(folder, subjects=subjects, components=components, regions=study.regions)
+    components["component_name"] = names
+    common.write_tables(folder, components=components, regions=study.regions)
     write_tests(study, folder)
 
     print("Drawing the figures and the report", flush=True)
     images = {"components": model.components_img_, "significant": bootstrap.significant_img}
+    per_sd = study.fit.components.functions * study.fit.score_sd[:, None]
+    images["components_per_sd"] = study.fit.image(per_sd)
     for name, img in (images | {"mean": model.mean_img_}).items():
         path, own = folder / "images" / f"{name}.func.gii", [name] if name == "mean" else names
         save_surface_image(img, path, mask=model.mask_img_, names=own)
@@ -191,7 +201,7 @@ def _between_halves(model: SMFPCA, inputs: Inputs) -> pd.DataFrame:
     if not halves:
         raise ValueError(f"the maps have no halves. {cause}")
     if lacking := [name for name in inputs.cohort.index if name not in halves]:
-        warn(f"The check of scan noise leaves out {listed(lacking)}, for lack of halves. {cause}")
+        warn(f"The check of scan noise leaves out {listed(lacking)}, who lack halves. {cause}")
     both = pd.DataFrame.from_dict(halves, "index")
     first, second = (inputs.covariates.loc[both.index].assign(map=both[each]) for each in both)
     return score_reliability(model, first, second, whole=inputs.cohort)

@@ -117,7 +117,7 @@ def structures_named(name: object, hemi: str | None) -> tuple[str, ...]:
         return (structure,) if structure else ()
     if hemi is None:
         raise ValueError(
-            f"The structure {name!r} is on both sides. Choose with hemi='left', 'right' or 'both'."
+            f"The structure {name!r} is bilateral. Choose with hemi='left', 'right' or 'both'."
         )
     return tuple(found for side, found in paired.items() if hemi in (side, "both"))
 

@@ -294,7 +294,7 @@ def seed_maps(job: Job, runs: list[Run], key: object, name: str) -> Outcome:
             try:
                 parts = _correlated(series, np.split(series.kept, [n_earlier]))
             except ValueError as error:
-                reason = f"{name}: half of the data is too little for a map. {error}"
+                reason = f"{name}: half of the scan is too short for a map. {error}"
         with about(_run_name(name, index, runs)):
             parts = parts or _correlated(series, [])
         whole.append(parts[0])

@@ -190,8 +190,8 @@ def _compare_levels(raw: Dataset, residuals: Dataset, coding: Coding, table: pd.
             if abs(np.log(ratio)) > max(np.log(_FAR_SPREAD), chance):
                 warn(
                     f"{own} vary {ratio:.3g} times as much as those of {labels[usual]!r}, so the "
-                    "wider level weighs more in the components. Check their unit. If the scanner "
-                    f"is the cause, set adjust_scale={name!r}."
+                    "more variable level weighs more in the components. Check their unit. If the "
+                    f"scanner is the cause, set adjust_scale={name!r}."
                 )
             elif not 1 / _FAR_SIZE < (size := sizes[level] / sizes[usual]) < _FAR_SIZE:
                 warn(

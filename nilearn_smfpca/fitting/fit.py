@@ -1,6 +1,7 @@
 """The frozen record of a fit, which saving, the analyses and the plots read."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,7 @@ class Fit:
     seed_settings: dict[str, str] | None = None  # of the maps, if ``smfpca maps`` made them
     adapted: list[str] = field(default_factory=list)  # the levels that were learnt later
     completed: FloatArray | None = None  # the included subjects' scores with their holes filled
+    discovery: dict[str, Any] | None = None  # the doubts and the associations of ``smfpca fit``
 
     @property
     def geometry(self) -> Geometry:

@@ -63,7 +63,9 @@ def warn_of_outliers(cohort: Cohort, subjects: pd.DataFrame) -> None:
     if (subjects.rule == "zeros").any():
         advice += "; if 0 means not observed, set missing_values=0"
     table = in_python("subjects_", "subjects.tsv")
-    heading = f"{len(lines)} of {len(subjects)} subjects look odd (see {table}). {advice}."
+    heading = (
+        f"{len(lines)} of {len(subjects)} subjects are flagged as outliers (see {table}). {advice}."
+    )
     warn(heading + "\n" + listed(lines, "\n", most=20), OutlierWarning)
 
 

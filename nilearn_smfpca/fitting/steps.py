@@ -102,7 +102,7 @@ def fit_maps(
 def _fit_without_outliers(
     cohort: Cohort, params: Params, y: Any, families: Any, border: BoolArray
 ) -> Fit:
-    """Screen the maps and fit. If someone then carries a component alone, perhaps fit again."""
+    """Screen the maps and fit. If someone then dominates a component, perhaps fit again."""
     covariates = covariates_of(cohort.covariates, params.adjust, params.adjust_scale)[0]
     excludes = params.outliers == "exclude"
     check_order(cohort, cohort.inside & ~border)
@@ -242,8 +242,8 @@ def _doubts(found: Components, settings: Settings) -> Iterator[str]:
         first, second = np.argwhere(cosines > _COINCIDING_SCORES)[0]
         yield (
             f"The scores of components {component_name(first)} and {component_name(second)} nearly "
-            f"coincide (correlation {cosines[first, second]:.3f}): the later one finds again what "
-            "smoothing left of the earlier. Smooth less."
+            f"coincide (correlation {cosines[first, second]:.3f}): the later one recovers what "
+            "smoothing removed from the earlier. Smooth less."
         ) + in_python(" You can also use deflation='project'.")
     if isinstance(settings.n_components, float) and found.ratios.sum() < settings.n_components:
         yield (
@@ -256,13 +256,13 @@ def _doubts(found: Components, settings: Settings) -> Iterator[str]:
     least, most = plausible_counts(found.reproducibility)
     if found.reproducibility.max() < REPLICATES:
         yield (
-            "Nothing replicates between halves of the subjects: the best reproducibility is "
-            f"{found.reproducibility.max():.2f}, and {REPLICATES} is needed. One component is "
+            "No component replicates between halves of the subjects: the best reproducibility is "
+            f"{found.reproducibility.max():.2f}, below the threshold of {REPLICATES}. One is "
             "kept, but it may be noise. Add subjects, or look for outliers."
         )
     elif least != most:
         yield (
-            f"The number of components is a near thing: anything from {least} to {most} would fit "
-            f"these data, whose reproducibility lies close to the {REPLICATES} that is needed. "
-            "Report that range, and do not rest a conclusion on the count."
+            f"The number of components is uncertain ({least} to {most}), because their "
+            f"reproducibility is close to the threshold of {REPLICATES}. Report that range, and do "
+            "not base a conclusion on the count."
         )

@@ -80,7 +80,7 @@ def _maps(data: Any, affine: FloatArray, header: Any) -> Maps:
 
 def _volume(data: Any, affine: FloatArray, header: Any) -> Maps:
     if not np.isfinite(affine).all() or not np.linalg.det(affine[:3, :3]):
-        raise FileError("has a header that gives its voxels no size or place. Mend its affine.")
+        raise FileError("has a header that gives its voxels no size or place. Correct its affine.")
     doubt, space, t_r = "", "", None
     if isinstance(header, Nifti1Header):
         doubt, units = _doubt_of(header), int(header["xyzt_units"])
@@ -89,7 +89,7 @@ def _volume(data: Any, affine: FloatArray, header: Any) -> Maps:
             np.linalg.norm(affine[:3, :3] @ data.shape[:3]),
         )
         if unit != 1 and not _HEAD_SIZES[0] < unit * extent < _HEAD_SIZES[1]:
-            unit, doubt = 1, "states a unit of length that no head fits, so it is read in mm"
+            unit, doubt = 1, "states an implausible unit of length, so it is read in mm"
         affine = np.diag([unit] * 3 + [1]) @ affine
         if len(data.shape) > 3:
             t_r = float(header["pixdim"][4]) * _SECONDS.get(units & 56, 0)

@@ -60,7 +60,7 @@ def sidecar_value(image: Path, key: str, root: Path | None = None) -> Any:
         try:
             value = json.loads(path.read_bytes()).get(key)
         except (ValueError, AttributeError, RecursionError):
-            raise ValueError(f"{path} is not a valid JSON sidecar. Mend or remove it.") from None
+            raise ValueError(f"{path} is not a valid JSON sidecar. Correct or remove it.") from None
         if value is not None:
             return value
     return None

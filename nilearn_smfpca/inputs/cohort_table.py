@@ -119,7 +119,9 @@ def find_cohort(
     cells = columns_of(rows, fields, "The pattern")
     used = [find_heading(name, rows.columns) for name in fields]
     if clash := [name for name in DATA_COLUMNS if name in rows and name not in used]:
-        raise ValueError(f"The table has a column {clash[0]!r}, which is the maps'. Rename it.")
+        raise ValueError(
+            f"The table has a column {clash[0]!r}, which is reserved for the maps. Rename it."
+        )
     names = [each for each in (id_name, session, *PERSON_COLUMNS) if isinstance(each, str)]
     found = pd.DataFrame({n: matches(each, cells, folder, names) for n, each in patterns.items()})
     has_files = found.map(len).all(axis=1)
@@ -134,7 +136,7 @@ def find_cohort(
     if stacked is None:
         check_files(found)
     if gone:
-        warn(f"Left out for lack of a file: {listed(gone, most=50)}.")
+        warn(f"Left out because a file is missing: {listed(gone, most=50)}.")
     if path is not None:
         stated = rows[session] if session else map(_session_of, found.iloc[:, 0])
         visits = visit_ids(rows[id_name], stated)
@@ -201,7 +203,7 @@ def _unstacked(found: pd.DataFrame) -> pd.DataFrame | None:
             raise ValueError(
                 f"The pattern has no {{column}} field, so {path} should hold one map for each of "
                 f"the table's {len(found)} rows, but it holds {len(maps)}. Give the table that it "
-                "was stacked from or, for a file per subject, put the id's field in the pattern."
+                "was stacked from or, for a file per subject, put the ID's field in the pattern."
             )
         columns[name] = pd.Series(maps, found.index, dtype=object)
     warn(
@@ -238,7 +240,7 @@ def read_rows(
         name = find_heading(name, table.columns)
     if (absent := table[name].astype(object).map(is_blank)).any():
         where = f"{'lines' if is_file else 'rows'} {listed(list(table.index[absent]))}"
-        raise ValueError(f"The table has no {name} in {where}. Give the ids, or remove the rows.")
+        raise ValueError(f"The table has no {name} in {where}. Give the IDs, or remove the rows.")
     session = find_heading(session_column or SESSION_COLUMN, table.columns)
     if is_nda and not (session or session_column):
         session = find_heading("eventname", table.columns)
@@ -246,7 +248,7 @@ def read_rows(
 
 
 def by_id(table: pd.DataFrame, id_column: str, session: str | None) -> pd.DataFrame:
-    """Index by id, with the session where ids repeat. Both columns stay, for the patterns."""
+    """Index by ID, with the session where IDs repeat. Both columns stay, for the patterns."""
     ids = pd.Index([as_text(each).strip() for each in table[id_column]], object, name=id_column)
     if ids.has_duplicates and session is not None:
         ids = visit_ids(ids, table[session])

@@ -257,7 +257,7 @@ def _declared_levels(table: Path, columns: pd.Index) -> dict[str | None, list[st
     try:
         entries = json.loads(sidecar.read_bytes()).items()
     except (ValueError, AttributeError):
-        raise ValueError(f"{sidecar} is not a valid JSON sidecar. Mend or remove it.") from None
+        raise ValueError(f"{sidecar} is not a valid JSON sidecar. Correct or remove it.") from None
     return {
         find_heading(name, columns): [_as_code(str(level)) for level in entry["Levels"]]
         for name, entry in entries

@@ -45,7 +45,7 @@ class Coding:
 
     @classmethod
     def learn(cls, table: pd.DataFrame, terms: Iterable[list[str]] = ()) -> "Coding":
-        """Code every column and term, and refuse those that cannot be told apart."""
+        """Code every column and term, and refuse those that are collinear."""
         levels = {name: _levels(table[name]) for name in table}
         parts = (sorted(p) for t in terms for k in range(2, len(t) + 1) for p in combinations(t, k))
         products = [list(each) for each in dict.fromkeys(map(tuple, parts))]
@@ -251,7 +251,7 @@ def _check_rank(design: FloatArray, names: list[str], widths: list[int]) -> None
         raise ValueError(f"{names[position]!r} is the same for all subjects. Leave it out.")
     raise ValueError(
         f"{names[position]!r} is collinear with {listed(names[:position])}, so their effects "
-        "cannot be told apart. Leave one of them out, or merge sparse levels."
+        "cannot be separated. Leave one of them out, or merge sparse levels."
     )
 
 

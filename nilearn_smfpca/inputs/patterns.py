@@ -83,7 +83,7 @@ def check_files(found: pd.DataFrame) -> None:
         shared = files[files == files[files.duplicated()].iloc[0]]
         raise ValueError(
             f"{shared.iloc[0]} is matched more than once, for {listed(list(shared.index))}. Each "
-            "subject and side needs its own file: put the id's field in the pattern, next to a "
+            "subject and side needs its own file: put the ID's field in the pattern, next to a "
             "separator and not a *."
         )
 

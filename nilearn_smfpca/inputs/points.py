@@ -79,7 +79,9 @@ def project(
     if isinstance(points, Mapping | PolyMesh):
         by_side = _by_side(points, what)
         if set(by_side) != set(geometry.parts):
-            raise ValueError(f"{what} has sides {list(by_side)}, the mesh {list(geometry.parts)}.")
+            raise ValueError(
+                f"{what} has the hemispheres {list(by_side)}, the mesh {list(geometry.parts)}."
+            )
         halves = [_project(by_side[s], geometry.parts[s], max_distance, what) for s in by_side]
         return sparse.csr_array(sparse.block_diag(halves))
     return _project(as_points(points, what), geometry.joined, max_distance, what)

@@ -216,7 +216,7 @@ def as_text(label: Any) -> str:
 
 
 def numbers_rows(index: pd.Index) -> bool:
-    """Tell pandas' own numbers of rows, in whatever order, from ids."""
+    """Tell pandas' own numbers of rows, in whatever order, from IDs."""
     return index.name is None and index.dtype.kind in "iu"
 
 
@@ -239,10 +239,10 @@ def groups_of(groups: Any, X: Any, n_rows: int) -> pd.Series | None:
 
 
 def refuse_repeats(ids: pd.Index) -> None:
-    """Refuse ids of which any stands twice."""
+    """Refuse IDs of which any stands twice."""
     if ids.has_duplicates:
         raise ValueError(
-            f"These ids are repeated: {listed(list(ids[ids.duplicated()].unique()))}. Keep one row "
+            f"These IDs are repeated: {listed(list(ids[ids.duplicated()].unique()))}. Keep one row "
             "per subject, or tell the sessions apart by a column 'session_id', or by the one that "
             "session_column= names."
         )
@@ -286,16 +286,16 @@ def _no_match(subjects: pd.DataFrame, rows: pd.DataFrame, what: str, unsure: Boo
     ours, theirs = (listed(list(t.id.dropna()) or list(t.index), most=3) for t in (subjects, rows))
     if unsure.any():
         return (
-            f"These ids are repeated, in {what} or among the subjects, without a session that both "
+            f"These IDs are repeated, in {what} or among the subjects, without a session that both "
             f"state: {listed(subjects.person[unsure].unique())}. Give both a column "
             f"{SESSION_COLUMN!r}, or keep one row per person."
         )
     if subjects.person.isna().all():
         return (
-            f"The {len(subjects)} subjects had no ids in the fit, so {what} ({theirs}) cannot be "
-            "matched. Fit on a table with these ids, or give rows without ids in the fit's order."
+            f"The {len(subjects)} subjects had no IDs in the fit, so {what} ({theirs}) cannot be "
+            "matched. Fit on a table with these IDs, or give rows without IDs in the fit's order."
         )
     return (
-        f"The index of {what} ({theirs}) does not match the subjects ({ours}): they have no id in "
-        f"common. Index it by their ids, or give them in a column {ID_COLUMN!r}."
+        f"The index of {what} ({theirs}) does not match the subjects ({ours}): they have no ID in "
+        f"common. Index it by their IDs, or give them in a column {ID_COLUMN!r}."
     )

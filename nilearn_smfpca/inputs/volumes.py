@@ -99,7 +99,7 @@ def _built(volume: Volume, geometry: Geometry, for_labels: bool) -> Sampler:
     if distortion := distortion_of(geometry):
         raise ValueError(
             f"A volume cannot be sampled at this mesh, which is {distortion}: its coordinates are "
-            "no places in the brain. Give the pial or midthickness surface, or the mesh's name."
+            "not anatomical. Give the pial or midthickness surface, or the mesh's name."
         )
     if (template := geometry.origin.template) and template != FSLR:
         white = {side: template_file(template, "white", side) for side in geometry.parts}

@@ -18,7 +18,7 @@ from nilearn_smfpca.inputs.subjects import as_text, per_subject, values_for
 from nilearn_smfpca.plotting import common
 from nilearn_smfpca.plotting.common import ColoursLike, ComponentsLike, Figure
 
-_MAX_LABELLED, _MANY = 20, 500
+_MAX_LABELLED, _MANY, _LONGEST_ID = 20, 500, 60
 _MAX_WHOLE_NUMBER_CLASSES = 5
 
 
@@ -221,8 +221,10 @@ def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatAr
 
     # The names stand in a column beside the plot, in the order of height, so none can overlap.
     labelled = sorted(flagged[:_MAX_LABELLED], key=lambda row: shown[1, row])
+    longest = max(len(str(fit.subjects.index[row])) for row in labelled)
+    axes.figure.set_figwidth(axes.figure.get_figwidth() + 0.07 * min(longest, _LONGEST_ID))
     for row, height in zip(labelled, (0.5 + np.arange(len(labelled))) / len(labelled), strict=True):
-        text = common.literal(fit.subjects.index[row])
+        text = common.literal(fit.subjects.index[row], _LONGEST_ID)
         if np.any(shown[:, row] != points[:, row]):
             text += " (off scale)"
         ends = (1.02, height), shown[:, row], "axes fraction", "data"

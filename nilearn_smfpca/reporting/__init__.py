@@ -10,9 +10,10 @@ from nilearn.reporting import HTMLReport
 
 from nilearn_smfpca._checks import counted, joined
 from nilearn_smfpca.plotting.common import pyplot
-from nilearn_smfpca.reporting.associations import tests_section
+from nilearn_smfpca.plotting.surfaces import plot_components
+from nilearn_smfpca.reporting.associations import scores_section
 from nilearn_smfpca.reporting.components import maps_section, noise_section, replication_section
-from nilearn_smfpca.reporting.decomposition import smoothing_section, subjects_section
+from nilearn_smfpca.reporting.decomposition import add_outliers, smoothing_section, subjects_section
 from nilearn_smfpca.reporting.maps import vertices_section
 from nilearn_smfpca.reporting.page import Section, render
 from nilearn_smfpca.reporting.study import Study
@@ -28,10 +29,10 @@ def report_of_fit(
     fit, sections = study.fit, [build(study) for build in _SECTIONS]
     if study.associations is not None:
         table, scores, _ = study.matched or (None, fit.scores, None)
-        sections.append(tests_section(study.associations, study.doubtful, scores, table))
+        sections.append(scores_section(study.associations, study.doubtful, scores, table))
     sections.append(vertices_section(study))
     settings = {name: _brief(value) for name, value in vars(fit.params).items()}
-    return render(title or "SM-FPCA report", sections, settings, figures)
+    return render(title or "SM-FPCA report", sections, settings, study.lead, figures)
 
 
 def report_of_new_cohort(
@@ -52,7 +53,7 @@ def report_of_new_cohort(
     )
     if removed := joined(fit.adjusted_for):
         cohort.methods.append(
-            f"The effects of {removed} were removed as the model had learnt them."
+            f"The effects of {removed} were removed as estimated in the discovery cohort."
         )
     if levels := joined(fit.adapted):
         cohort.methods.append(f"Those of {levels} were estimated from that level's own subjects.")
@@ -66,10 +67,11 @@ def report_of_new_cohort(
             {"Subject": row.Index, "Reason": row.reason, "Tested": "no" if row.excluded else "yes"}
             for row in flagged.itertuples()
         ]
+        add_outliers(cohort, study, np.where(subjects.flagged, subjects.residual, 0))
     if count := subjects.excluded.sum():
         cohort.methods.append(f"The tests left out {counted(count, 'outlying map')}.")
         scores = scores.mask(subjects.excluded, axis=0)
-    components = Section("Do the components hold here?")
+    components = Section("The components in this cohort")
     components.text.append(
         "Components fit their own subjects best, so expect them to explain somewhat less in any "
         "other cohort."
@@ -89,11 +91,28 @@ def report_of_new_cohort(
         }
         for index, name in enumerate(fit.names)
     ]
+    recorded = fit.discovery or {"doubts": list(map(Study(study.model).doubts, range(fit.count)))}
+    for index, (name, doubts) in enumerate(zip(fit.names, recorded["doubts"], strict=True)):
+        components.add_figure(
+            name, plot_components(study.model, index, scale="sd", unit=study.unit)
+        )
+        if doubts:
+            components.cautions.append(
+                f"Interpret {name} with caution. In the discovery cohort, {', and '.join(doubts)}."
+            )
     sections = [cohort, components]
     if study.associations is not None:
-        sections.append(tests_section(study.associations, [], scores.to_numpy(), study.cohort))
+        doubtful = [index for index, doubts in enumerate(recorded["doubts"]) if doubts]
+        first = pd.DataFrame(recorded.get("associations"))
+        sections.append(
+            scores_section(study.associations, doubtful, scores.to_numpy(), study.cohort, first)
+        )
     return render(
-        "SM-FPCA applied to another cohort", [*sections, vertices_section(study)], {}, figures
+        "SM-FPCA applied to another cohort",
+        [*sections, vertices_section(study)],
+        {},
+        study.lead,
+        figures,
     )
 
 

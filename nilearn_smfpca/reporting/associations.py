@@ -20,48 +20,60 @@ from nilearn_smfpca.reporting.page import Section
 _MOST_PANELS, _MOST_INTERVALS = 12, 40
 
 
-def tests_section(
-    effects: pd.DataFrame, doubtful: list[int], scores: FloatArray, table: pd.DataFrame | None
+def scores_section(
+    effects: pd.DataFrame,
+    doubtful: list[int],
+    scores: FloatArray,
+    table: pd.DataFrame | None,
+    discovery: pd.DataFrame | None = None,
 ) -> Section:
     """Describe a table of ``associate_scores``. ``scores`` has a row for each row of ``table``."""
-    effects = effects.assign(component_name=effects.component.map(component_name))
-    found, count = effects[effects.p_corrected < SIGNIFICANT], effects.attrs.get("n_permutations")
-    section = Section("What the scores relate to", methods=[_methods(effects)])
+    count = effects.attrs.get("n_permutations")
+    section = Section("Associations of the scores", methods=[_methods(effects)])
     section.cautions = list(effects.attrs.get("cautions", ()))
     section.text.append(
-        "An effect is in standard deviations (SD) of the score: per SD of a number, or between two "
-        "levels. The corrected p allows for all the tests in this table; the intervals do not."
+        "The standardized β is the change of the score, in standard deviations, for one standard "
+        "deviation of a numeric variable or between two levels. Report the corrected p, which "
+        "allows for all the tests in this table. The confidence intervals are not corrected."
     )
-    sentences = []
-    for row in found.itertuples():
-        name = row.component_name + (" (doubtful)" if row.component in doubtful else "")
-        size = f"{_effect(row)} {_unit(row)}; " if _effect(row) else ""
-        p = p_text(row.p_corrected, count, "p = ")
-        sentences.append(f"{name} relates to {row.variable} ({size}corrected {p}).")
-    if idle := joined(
-        each for each in effects.variable.unique() if each not in set(found.variable)
-    ):
+    effects = effects.assign(component_name=effects.component.map(component_name))
+    found, sentences = effects[effects.p_corrected < SIGNIFICANT], []
+    before = {} if discovery is None else {_key(row): row for row in discovery.itertuples()}
+    for row in effects.itertuples():
+        name = row.component_name + (
+            " (interpret with caution)" if row.component in doubtful else ""
+        )
+        cells = {"Component": row.component_name, "Variable": row.variable}
+        cells |= {"Contrast": row.contrast.replace("per unit", "per SD")}
+        cells |= {"Standardized β": _effect(row), "95% CI": _interval(row)}
+        cells |= {"Uncorrected p": p_text(row.p_permuted, count)}
+        cells |= {
+            "Corrected p": p_text(row.p_corrected, count),
+            "n": row.n,
+            "Missing": row.n_missing,
+        }
+        first = before.get(_key(row))
+        if before:
+            cells["Discovery β"] = (
+                f"{_effect(first)} ({_interval(first)})" if first and _effect(first) else ""
+            )
+            cells["Discovery corrected p"] = p_text(first.p_corrected, None) if first else ""
+        section.table.append(cells)
+        if first and first.p_corrected < SIGNIFICANT:
+            sentences.append(
+                f"{name} related to {row.variable} in the discovery cohort ({_result(first, None)})"
+                f". In this cohort the result is {_result(row, count)}."
+            )
+        elif row.p_corrected < SIGNIFICANT:
+            sentences.append(f"{name} relates to {row.variable} ({_result(row, count)}).")
+    if idle := joined(n for n in effects.variable.unique() if n not in set(found.variable)):
         sentences.append(f"No relation of a component to {idle} was detected.")
     section.summary.append(" ".join(sentences))
-    section.table = [
-        {
-            "Component": row.component_name,
-            "Variable": row.variable,
-            "Effect": _effect(row),
-            "Unit": _unit(row),
-            "95% interval": _interval(row),
-            "p alone": p_text(row.p_permuted, count),
-            "Corrected p": p_text(row.p_corrected, count),
-            "Maps used": row.n,
-            "Lacking a value": row.n_missing,
-        }
-        for row in effects.itertuples()
-    ]
     if len(sized := effects.dropna(subset="standardized")):
-        section.add_figure("Standardised effects with their intervals", _intervals(sized))
+        section.add_figure("Standardized effects", _intervals(sized))
     if table is not None and len(found):
-        figure = _scatter(found, count, scores, table)
-        section.add_figure("Scores against the variables that they relate to", figure)
+        for name, own in found.groupby("variable", sort=False):
+            section.add_figure(f"Scores against {name}", _scatter(own, count, scores, table))
         section.notes.append(
             "The lines in the plots are not adjusted for other variables. Grey lines join the "
             "visits of one person, if there are several."
@@ -69,11 +81,23 @@ def tests_section(
     return section
 
 
+def _key(row: Any) -> tuple[int, str, str]:
+    return row.component, row.variable.casefold(), row.contrast
+
+
+def _result(row: Any, count: int | None) -> str:
+    contrast = "" if row.contrast == "per unit" else f" for {row.contrast}"
+    size = f"standardized β = {_effect(row)}{contrast}; " if _effect(row) else ""
+    return f"{size}corrected {p_text(row.p_corrected, count, 'p = ')}"
+
+
 def p_text(p: float, n_permutations: int | None, prefix: str = "") -> str:
     """Write a p value, or the bound that the number of permutations sets."""
     if n_permutations and p < 1 / n_permutations:
         p, prefix = 1 / n_permutations, "p < "
-    return prefix + np.format_float_positional(p, 2, fractional=False, trim="-")
+    return prefix + np.format_float_positional(
+        p, 3 if 0.0495 <= p < 0.05 else 2, fractional=False, trim="-"
+    )
 
 
 def _intervals(effects: pd.DataFrame) -> Figure:
@@ -86,7 +110,7 @@ def _intervals(effects: pd.DataFrame) -> Figure:
     axes.scatter(shown.standardized, places, c=colours, s=20)
     labels = [f"{literal(r.variable)}, {r.component_name}" for r in shown.itertuples()]
     axes.set_yticks(places, labels)
-    axes.set(xlabel="Effect in SD (blue: significant)", ylim=(0.4 - len(shown), 0.6))
+    axes.set(xlabel="Standardized β with 95% CI (blue: significant)", ylim=(0.4 - len(shown), 0.6))
     return figure
 
 
@@ -126,13 +150,6 @@ def _effect(row: Any) -> str:
 
 def _interval(row: Any) -> str:
     return f"{row.standardized_low:.2f} to {row.standardized_high:.2f}" if _effect(row) else ""
-
-
-def _unit(row: Any) -> str:
-    contrast = row.contrast.replace("per unit", "per SD")
-    if not _effect(row):
-        return str(contrast)
-    return f"SD {contrast}" if contrast.startswith("per") else f"SD for {contrast}"
 
 
 def design_methods(outcome: str, effects: pd.DataFrame) -> str:

@@ -1,11 +1,13 @@
 """The sections on the components: their maps, and how far they replicate."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from nilearn_smfpca._checks import counted, joined
 from nilearn_smfpca.analysis.bootstrap import STABLE
-from nilearn_smfpca.analysis.reliability import RELIABLE
+from nilearn_smfpca.analysis.reliability import HALVES, RELIABLE, VISITS
 from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.inputs.subjects import are_people
 from nilearn_smfpca.plotting.charts import plot_explained_variance, plot_reproducibility
@@ -19,7 +21,7 @@ _MOST_REGIONS = 6
 # For each column, its heading and its format.
 _REGION_COLUMNS = {
     "region": ("Region", ""),
-    "hemi": ("Side", ""),
+    "hemi": ("Hemisphere", ""),
     "share": ("Share of the component", ".1%"),
     "mean": ("Mean change per SD", ".3g"),
     "peak": ("Peak change per SD", ".3g"),
@@ -34,7 +36,7 @@ def maps_section(study: Study) -> Section:
     """Draw the mean and each component, with its regions."""
     fit, bootstrap, section = study.fit, study.bootstrap, Section("Components")
     mean, label = study.model.mean_img_, study.unit or "Data units"
-    section.add_figure("The mean map", plot_map(mean, mask=fit.used, title="Mean", label=label))
+    section.add_figure("Mean map", plot_map(mean, mask=fit.used, title="Mean", label=label))
     section.parts = [_component(study, index) for index in range(fit.count)]
     if bootstrap is not None:
         units = "families" if bootstrap.has_groups else "subjects"
@@ -55,23 +57,27 @@ def maps_section(study: Study) -> Section:
 
 
 def noise_section(study: Study) -> Section:
-    """Say whether the scores repeat within a person, and whether they follow head motion."""
+    """Say whether the scores repeat within a person, and whether they depend on head motion."""
     fit = study.fit
-    section = Section("People, or noise of the scan?", cautions=list(study.noise_cautions()))
-    if study.reliability is None:
+    section = Section("Reliability of the scores", cautions=list(study.noise_cautions()))
+    pairs = {study.source: study.reliability, "the first two visits": study.visits}
+    compared = {name: table for name, table in pairs.items() if table is not None}
+    if study.reliability is None and fit.seed_settings is not None:
         section.text.append(
-            "Whether the scores repeat between the halves of a scan was not checked. Seed maps "
-            "need that check, because their noise has the shape of networks and replicates like a "
-            "finding."
+            "Split-half reliability was not checked. Seed maps need that check, because their "
+            "noise has the shape of networks and replicates between groups of subjects."
         )
-    pairs = {"the halves of each scan": study.reliability, "the first two visits": study.visits}
-    if compared := [name for name, table in pairs.items() if table is not None]:
-        section.table = [_reliability(study, index) for index in range(fit.count)]
+    if compared:
+        section.table = [_reliability(study, compared, index) for index in range(fit.count)]
         section.notes.append(
-            "Reliability: the share of a score's variance that repeats when the same person is "
-            f"measured again, with its 95% interval. A whole scan needs {RELIABLE}. Halves of a "
-            "scan share that day's state, so they give an upper bound for visits."
+            "Reliability is the intraclass correlation (with its 95% CI): the share of a score's "
+            f"variance that repeats when a person is measured again. The threshold is {RELIABLE}."
         )
+        if study.source == HALVES:
+            section.notes.append(
+                "The halves of a scan share that day's state, so they give an upper bound for the "
+                "reliability between visits."
+            )
         section.methods.append(
             "The reliability of the scores was their intraclass correlation, ICC(3,1), between "
             f"{' and between '.join(compared)}, with each subject scored by components fitted "
@@ -79,14 +85,14 @@ def noise_section(study: Study) -> Section:
         )
     if not study.quality.empty:
         figure = plot_quality(fit, study.quality, list(range(min(fit.count, MOST_DRAWN))))
-        section.add_figure("Scores against head motion and minutes kept", figure)
-    return section
+        section.add_figure("Scores against scan quality", figure)
+    return section if section.text or section.table or section.figures else Section()
 
 
 def replication_section(study: Study) -> Section:
     """Give each component's variance, reproducibility and stability."""
     fit, found = study.fit, study.fit.components
-    section = Section("How many components replicate", [_verdict(study)])
+    section = Section("Number of components", [_verdict(study)])
     table = pd.DataFrame({"Component": fit.names})
     for heading, shares in (("Variance", found.ratios), ("Cumulative", found.ratios.cumsum())):
         table[heading] = [f"{each:.1%}" for each in shares]
@@ -99,20 +105,20 @@ def replication_section(study: Study) -> Section:
         first = "component replicates" if fit.count == 1 else f"{fit.count} components replicate"
         text = f"The first {first} between random halves of the subjects."
         if found.reproducibility.max() < REPLICATES:
-            text = "Nothing replicates between halves of the subjects. The component may be noise."
+            text = "No component replicates between halves of the subjects, so PC1 may be noise."
         section.notes.append(
             "Reproducibility: how well two halves of the subjects agree on the components up to "
             f"{'the last' if fit.params.rotation else 'this one'}. "
-            f"1 means identical, and {REPLICATES} is needed."
+            f"1 means identical, and the threshold is {REPLICATES}."
         )
         section.add_figure("Reproducibility", plot_reproducibility(study.model))
     if study.bootstrap is not None:
         table["Stability"] = [f"{each:.2f}" for each in study.bootstrap.stability]
         section.notes.append(
-            "Stability: how alike the component stays when the subjects are drawn again. "
-            f"{STABLE} is needed."
+            "Stability: the cosine with its bootstrap refits that a component exceeds in 95% of "
+            f"the resamples. The threshold is {STABLE}."
         )
-    table[""] = np.where(table.index.isin(study.doubtful), "doubtful", "")
+    table[""] = np.where(table.index.isin(study.doubtful), "caution", "")
     section.text, section.table = [text], table.to_dict("records")
     section.add_figure("Explained variance", plot_explained_variance(study.model))
     return section
@@ -121,13 +127,14 @@ def replication_section(study: Study) -> Section:
 def _component(study: Study, index: int) -> Section:
     fit, bootstrap, section = study.fit, study.bootstrap, Section(study.fit.names[index])
     if doubts := study.doubts(index):
-        section.alert = f"Doubtful: {', and '.join(doubts)}."
+        section.alert = f"Interpret with caution: {', and '.join(doubts)}."
     if bootstrap is not None:
         low, high = bootstrap.explained_variance_ratio_interval[index]
         share = bootstrap.significant[index].sum() / fit.used.sum()
         section.text.append(
             f"It explains {low:.1%} to {high:.1%} of the variance ({bootstrap.confidence:.0%} "
-            f"interval). The outlines hold the {share:.0%} of vertices that are significant."
+            f"CI). It differs significantly from 0 at {share:.0%} of the vertices. "
+            "The rest is faded."
         )
     figure = plot_components(study.model, index, scale="sd", unit=study.unit, bootstrap=bootstrap)
     section.add_figure(section.title, figure)
@@ -139,43 +146,38 @@ def _component(study: Study, index: int) -> Section:
     return section
 
 
-def _reliability(study: Study, index: int) -> dict[str, str]:
+def _reliability(study: Study, tables: dict[str, pd.DataFrame], index: int) -> dict[str, str]:
     row = {"Component": study.fit.names[index]}
-    for heading, table in (("Between halves", study.reliability), ("Between visits", study.visits)):
-        if table is not None:
-            own = table.iloc[index]
-            row[heading] = f"{own.icc:.2f} ({own.ci_low:.2f} to {own.ci_high:.2f})"
-    if study.reliability is not None:
-        row["Whole scan"] = f"{max(study.reliability.icc_of_mean.iloc[index], 0):.2f}"
-        row[""] = "mostly noise" if index in study.noisy else ""
-    return row
+    for source, table in tables.items():
+        own = table.iloc[index]
+        row[f"Between {source}"] = f"{own.icc:.2f} ({own.ci_low:.2f} to {own.ci_high:.2f})"
+    if study.reliability is not None and study.source != VISITS:
+        heading = "Whole scan" if study.source == HALVES else "Mean of both"
+        row[heading] = f"{max(study.reliability.icc_of_mean.iloc[index], 0):.2f}"
+    return row | {"": "mostly noise" if index in study.noisy else ""}
 
 
 def _verdict(study: Study) -> str:
-    """Say how many can be trusted, and by which checks."""
-    fit, doubtful = study.fit, study.doubtful
-    checks = {
-        "agreement between halves of the cohort": fit.components.reproducibility,
-        "stability under resampling": study.bootstrap,
-        "reliability between halves of a scan": study.reliability,
-        "reliability between visits": study.visits,
-    }
-    made = [name for name, result in checks.items() if result is not None]
+    """State what each check measured, and name the components that fail any."""
+    fit, cosines = study.fit, study.fit.components.reproducibility
     total = f"{fit.components.ratios.sum():.1%} of the variance"
-    text = f"The model has {counted(fit.count, 'component')}, with {total}."
-    trusted = [name for index, name in enumerate(fit.names) if index not in doubtful]
-    verdict = (
-        f"{len(trusted)} can be trusted: {joined(trusted)}" if trusted else "none can be trusted"
-    )
-    text += (
-        f" Judged by {joined(made)}, {verdict}."
-        if made
-        else " Whether they can be trusted was not checked."
-    )
-    by_reason: dict[str, list[str]] = {}
-    for index in doubtful:
-        by_reason.setdefault(", and ".join(study.doubts(index)), []).append(fit.names[index])
-    for reason, names in by_reason.items():
-        each = "Each of " if len(names) > 1 else ""
-        text += f" {each}{joined(names)} is doubtful: {reason}."
-    return text
+    sentences = [f"The model has {counted(fit.count, 'component')}, with {total}."]
+    if cosines is not None and (r := cosines[fit.count - 1]) >= REPLICATES:
+        subject = "It" if fit.count == 1 else "Their span"
+        sentences.append(f"{subject} replicates between halves of the cohort (r = {r:.2f}).")
+    if study.bootstrap is not None:
+        sentences.append(f"Bootstrap stability is {_span(study.bootstrap.stability)}.")
+    if study.reliability is not None:
+        values = study.reliability[study.judged].clip(0)
+        sentences.append(f"Reliability, from {study.source}, is {_span(values)}.")
+    if study.visits is not None:
+        sentences.append(f"Reliability between visits is {_span(study.visits.icc)}.")
+    if len(sentences) == 1 and cosines is None:
+        sentences.append("Reproducibility and stability were not checked.")
+    if doubtful := joined(fit.names[index] for index in study.doubtful):
+        sentences.append(f'Interpret {doubtful} with caution; the reasons are under "Components".')
+    return " ".join(sentences)
+
+
+def _span(values: Any) -> str:
+    return " to ".join(dict.fromkeys(f"{each:.2f}" for each in (min(values), max(values))))

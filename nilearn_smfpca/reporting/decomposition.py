@@ -5,23 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from nilearn_smfpca._checks import counted, joined, listed, rounded
+from nilearn_smfpca._checks import collected, counted, joined, listed, rounded
 from nilearn_smfpca._typing import FloatArray
 from nilearn_smfpca.core.replication import REPLICATES
+from nilearn_smfpca.decomposition import cohort_of
 from nilearn_smfpca.exceptions import OutlierWarning
+from nilearn_smfpca.fem.rows import spread
 from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.inputs.cohort_table import data_columns
 from nilearn_smfpca.inputs.images import file_names
 from nilearn_smfpca.inputs.subjects import are_people
 from nilearn_smfpca.inputs.volumes import PROJECTED
 from nilearn_smfpca.plotting.charts import plot_selection
 from nilearn_smfpca.plotting.common import width_text
 from nilearn_smfpca.plotting.scores import plot_scores
-from nilearn_smfpca.plotting.surfaces import plot_map
+from nilearn_smfpca.plotting.surfaces import plot_map, unpack
 from nilearn_smfpca.reporting.page import Section
 from nilearn_smfpca.reporting.study import Study
 from nilearn_smfpca.screening.rules import LEAST_SUBJECTS
 
-MOST_DRAWN = 12  # components
+MOST_DRAWN, _MOST_OUTLIERS = 12, 3  # the former are components
 _ASSUMED = (
     "The components were shrunk towards their mirror images, so their symmetry is partly assumed. "
     "To ask whether a pattern is bilateral, fit without shrinkage."
@@ -43,13 +46,13 @@ def subjects_section(study: Study) -> Section:
     text += f", on {fit.used.sum():,} vertices"
     if fit.adjusted_for:
         text += f", after adjusting for {joined(fit.adjusted_for)}"
-    left_out = {"looking odd": len(fit.subjects) - count, "lack of a file": len(fit.absent)}
-    causes = joined(f"{number} for {cause}" for cause, number in left_out.items() if number)
-    section.summary.append(f"{text}. Left out: {causes}." if causes else f"{text}.")
+    left_out = {"as outliers": len(fit.subjects) - count, "for a missing file": len(fit.absent)}
+    causes = joined(f"{number} {cause}" for cause, number in left_out.items() if number)
+    section.summary.append(f"{text}. Excluded: {causes}." if causes else f"{text}.")
     if kept := listed(list(flagged.index[~flagged.excluded])):
         section.cautions.append(
-            f'Flagged as odd, but kept in the fit, which they may distort: {kept}. See "Subjects" '
-            "below."
+            f"Flagged as outliers, but kept in the fit, which they may distort: {kept}. See "
+            '"Subjects" below.'
         )
     notes = fit.warnings if study.warnings is None else study.warnings
     section.cautions += [str(each) for each in notes if not isinstance(each, OutlierWarning)]
@@ -62,18 +65,46 @@ def subjects_section(study: Study) -> Section:
             "values, overrides that choice."
         )
     if fit.absent:
-        section.notes.append(f"Left out for lack of a file: {listed(fit.absent, most=100)}.")
+        section.notes.append(f"Excluded for a missing file: {listed(fit.absent, most=100)}.")
     if fit.noise is None:
         section.text.append("The model was saved before subjects were checked, so none is flagged.")
     elif flagged.empty and len(fit.subjects) < LEAST_SUBJECTS:
-        section.text.append("They are too few to be screened for failed processing.")
+        section.text.append("The maps are too few to be screened for outliers.")
     else:
-        section.text.append(f"{len(flagged)} flagged." if len(flagged) else "None was flagged.")
+        section.text.append(
+            f"The screening flagged {counted(len(flagged), 'outlier')}."
+            if len(flagged)
+            else "No map was flagged as an outlier."
+        )
     for row in flagged.itertuples():
-        fate = "left out" if row.excluded else "included"
+        fate = "excluded" if row.excluded else "included"
         section.table.append({"Subject": row.Index, "Reason": row.reason, "Fit": fate})
+    if len(flagged) and data_columns(study.cohort) and study.matched is not None:
+        subjects = study.matched[2]
+        is_flagged = (subjects >= 0) & (fit.subjects.rule.to_numpy()[subjects] != "")
+        add_outliers(section, study, np.where(is_flagged, fit.components.residuals[subjects], 0))
     section.add_figure("Subject scores", plot_scores(study.model, study.covariate))
     return section
+
+
+def add_outliers(section: Section, study: Study, sizes: FloatArray) -> None:
+    """Draw the mean and the worst maps. ``sizes`` is positive for the cohort's flagged rows."""
+    rows = [row for row in np.argsort(-sizes)[:_MOST_OUTLIERS] if sizes[row] > 0]
+    if not rows or study.cohort is None:
+        return
+    with collected():  # which were raised when the maps were first read
+        maps = cohort_of(study.model, study.cohort.iloc[rows])
+    if maps.points is None:
+        mean = unpack(study.model.inverse_transform_img(np.zeros(study.fit.count)))[1]
+        values = np.r_[mean, spread(np.asarray(maps.values, float), maps.vertices)]
+        titles, label = ["Mean", *map(str, study.cohort.index[rows])], study.unit or "Data units"
+        figure = plot_map(
+            study.fit.geometry.image(values), mask=study.fit.used, title=titles, label=label
+        )
+        section.add_figure("Outliers beside the mean", figure)
+        section.notes.append(
+            "The flagged maps with the largest residuals are shown, each on its own scale."
+        )
 
 
 def smoothing_section(study: Study) -> Section:
@@ -82,7 +113,7 @@ def smoothing_section(study: Study) -> Section:
     methods = [study.methods or "", *_preparation(fit, study.mesh_name), *_decomposition(fit)]
     section = Section("Smoothing", methods=methods)
     for index, (name, alpha) in enumerate(zip(fit.fitted_names, found.alphas, strict=True)):
-        row = {"Component": name, "Width (FWHM)": width_text(fit, index), "λ": f"{alpha:.3g}"}
+        row = {"Component": name, "FWHM": width_text(fit, index), "λ": f"{alpha:.3g}"}
         section.table.append(row)
     if found.shrinkage and found.shrinkage["mirror"]:
         section.cautions.append(_ASSUMED)
@@ -112,11 +143,11 @@ def _preparation(fit: Fit, mesh_name: str) -> Iterator[str]:
     if fit.preprocessor.without_wall:
         yield "The medial wall was left out."
     if fit.absent:
-        yield f"For lack of a file, {counted(len(fit.absent), 'subject')} could not be included."
+        yield f"A missing file excluded {counted(len(fit.absent), 'subject')}."
     if fit.noise is not None:
         yield _screening(fit.subjects)
     if not np.isnan(fit.params.missing_values):
-        yield f"The value {fit.params.missing_values:g} was taken as not observed."
+        yield f"The value {fit.params.missing_values:g} was treated as missing."
     if masker and masker.smoothing_fwhm:
         yield f"Maps were first smoothed (FWHM {masker.smoothing_fwhm:g})."
     if masker and masker.scale is not None:
@@ -139,8 +170,8 @@ def _screening(subjects: pd.DataFrame) -> str:
     if n_flagged < 2:
         outcome = f"one was flagged and {fate}" if n_flagged else "none was flagged"
     if count >= LEAST_SUBJECTS:
-        return f"The {count} maps were screened for failed processing; {outcome}."
-    text = f"The {count} maps were too few to be screened for failed processing"
+        return f"The {count} maps were screened for outliers; {outcome}."
+    text = f"The {count} maps were too few to be screened for outliers"
     return f"{text}, but as a copy or as empty, {outcome}." if n_flagged else f"{text}."
 
 

@@ -38,9 +38,8 @@ def vertices_section(study: Study) -> Section:
     table = study.map_associations.table
     section = Section("Where the maps relate to each variable", text=[_EXPLAINED])
     for index, row in enumerate(table.itertuples()):
-        finding = _finding(study, row, table.attrs.get("n_permutations"))
-        section.summary.append(finding)
-        section.parts.append(part := Section(row.variable, text=[finding]))
+        section.summary.append(_finding(study, row, table.attrs["n_permutations"]))
+        section.parts.append(part := Section(row.variable))
         _locate(study, part, index, row, table.attrs["fwhm"][0])
     widths = joined(map(rounded, table.attrs["fwhm"]))
     draws, unit = table.attrs["n_permutations"], study.fit.geometry.origin.unit or "mesh units"

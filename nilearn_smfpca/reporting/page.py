@@ -31,6 +31,7 @@ _CITATION = (
 )
 FIGURES = "figures.json"  # the title of each file that a report wrote
 _PRINT_DPI, _SCREEN_DPI = 300, 100
+_FOLDERS = re.compile(r"""(?<![^\s('"\[])(?:[A-Za-z]:)?[/\\](?:[^\s/\\]+[/\\])+""")
 _LIBRARIES = ("nilearn", "nibabel", "scikit-learn", "NumPy", "SciPy")
 
 
@@ -65,13 +66,15 @@ class _Gallery:
     """Draws each figure once: for the page and, given a folder, as a file for print."""
 
     def __init__(self, folder: Path | None, writer: Executor) -> None:
-        self.folder, self.titles = folder, dict[str, str]()
+        self.folder, self.titles, self.drawn = folder, dict[str, str](), dict[Figure, str]()
         self.writer, self.written = writer, list[Future[None]]()  # while the next is drawn
 
     def embed(self, title: str, figure: Figure) -> str:
         """Return a PNG file in base64."""
         from PIL import Image  # which comes with matplotlib
 
+        if figure in self.drawn:
+            return self.drawn[figure]
         figure.set_dpi(_PRINT_DPI if self.folder else _SCREEN_DPI)
         figure.savefig(pixels := io.BytesIO(), format="rgba", dpi=figure.dpi)
         size = figure.canvas.get_width_height(physical=True)
@@ -85,27 +88,37 @@ class _Gallery:
             self.written.append(self.writer.submit(image.save, path, **options))
             image = image.reduce(_PRINT_DPI // _SCREEN_DPI)
         image.save(file := io.BytesIO(), "png", **QUICK_PNG)
-        return base64.b64encode(file.getvalue()).decode()
+        return self.drawn.setdefault(figure, base64.b64encode(file.getvalue()).decode())
+
+
+def _without_folders(value: Any) -> Any:
+    """Cut absolute paths down to their file names, since reports are passed on."""
+    return _FOLDERS.sub("", value) if type(value) is str else value
 
 
 def render(
-    title: str, sections: list[Section], settings: dict[str, str], folder: Path | None
+    title: str, sections: list[Section], settings: dict[str, str], lead: str, folder: Path | None
 ) -> HTMLReport:
     """Lay out sections that are listed in the order of the analysis. Jinja escapes every text.
 
     The summary and the methods follow that order. The bodies are reversed, so findings come first.
-    Given a folder, the figures are also written there.
+    The figure called ``lead`` also opens the page. Given a folder, the figures are written there.
     """
     loader = jinja2.PackageLoader("nilearn_smfpca.reporting", "")
-    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    templates = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, finalize=_without_folders
+    )
     versions = [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
     versions.append(f"Python {python_version()}")
     software = f"The software was nilearn_smfpca {__version__}, with {joined(versions)}."
+    # The command's wording of a caution differs from Python's only in its punctuation.
+    cautions = {re.sub(r"[\W_]", "", text): text for each in sections for text in each.cautions}
     gallery = _Gallery(folder, ThreadPoolExecutor(1))
     body = templates.get_template("page.html").render(
         title=title,
         summary=[sentence for each in sections for sentence in each.summary],
-        cautions=dict.fromkeys(caution for each in sections for caution in each.cautions),
+        cautions=cautions.values(),
+        lead=lead,
         sections=[each for each in reversed(sections) if each.title],
         methods=" ".join([*(step for each in sections for step in each.methods if step), software]),
         embed=gallery.embed,

@@ -15,7 +15,7 @@ from nilearn_smfpca.analysis.bootstrap import STABLE, BootstrapResult, check_boo
 from nilearn_smfpca.analysis.confounds import batch_cautions, global_mean_cautions
 from nilearn_smfpca.analysis.identity import with_scores
 from nilearn_smfpca.analysis.maps import MapAssociations
-from nilearn_smfpca.analysis.reliability import RELIABLE, between_visits
+from nilearn_smfpca.analysis.reliability import RELIABLE, UNKNOWN, VISITS, between_visits
 from nilearn_smfpca.core.replication import REPLICATES
 from nilearn_smfpca.decomposition import SMFPCA, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning
@@ -74,9 +74,27 @@ class Study:
         """The model's record."""
         return fit_of(self.model)
 
+    @property
+    def source(self) -> str:
+        """What ``reliability`` compares."""
+        return "" if self.reliability is None else self.reliability.attrs.get("source", UNKNOWN)
+
+    @property
+    def lead(self) -> str:
+        """The title of the figure that opens the report: the first effect found, or else PC1."""
+        if (found := self.map_associations) is not None:
+            shares = found.table.significant_share + found.table.partial_significant_share
+            for name in found.table.variable[
+                (shares > 0) & (found.table.p_corrected < SIGNIFICANT)
+            ]:
+                return f"Effect of {name}"
+        return self.fit.names[0]
+
     @cached_property
     def visits(self) -> pd.DataFrame | None:
         """The reliability between each person's first two sessions, if the cohort has maps."""
+        if self.source == VISITS:
+            return None
         with optional("Agreement between visits was not checked", InferenceWarning):
             return between_visits(self.model, self.cohort) if data_columns(self.cohort) else None
         return None
@@ -131,44 +149,50 @@ class Study:
 
     @property
     def noisy(self) -> list[int]:
-        """The components that are mostly noise of the scan."""
-        table = self.reliability
-        return [] if table is None else list(table.component[table.icc_of_mean < RELIABLE])
+        """The components that are mostly measurement noise."""
+        if (table := self.reliability) is None:
+            return []
+        return list(table.component[table[self.judged] < RELIABLE])
+
+    @property
+    def judged(self) -> str:
+        """The column of ``reliability`` that describes one map. A whole scan has both halves."""
+        return "icc" if self.source == VISITS else "icc_of_mean"
 
     def noise_cautions(self) -> Iterator[str]:
         """Say which components may not be about the people."""
         for index, name in enumerate(self.fit.names):
             if self.reliability is not None and index in self.noisy:
-                shown = np.clip(self.reliability.icc_of_mean.iloc[index], 0, RELIABLE - 0.01)
+                shown = np.clip(self.reliability[self.judged].iloc[index], 0, RELIABLE - 0.01)
                 yield (
-                    f"{name} is mostly noise of the scan: its whole-scan reliability is "
-                    f"{shown:.2f}, and {RELIABLE} is needed. "
-                    "Do not read it as a difference between people. Longer scans would help."
+                    f"{name} is mostly noise of the measurement: its reliability, from "
+                    f"{self.source}, is {shown:.2f}, below the threshold of {RELIABLE}. Do not "
+                    "interpret it as a difference between people."
                 )
             if causes := self.follows.get(index):
                 yield (
-                    f"{name} follows {causes}, so it may reflect the quality of the scans. "
-                    "Censor more strictly, or hold that fixed in the tests."
+                    f"{name} is associated with {causes}, so it may reflect scan quality. "
+                    "Censor more strictly, or add that as a covariate in the tests."
                 )
 
     def doubts(self, index: int) -> list[str]:
-        """Give a component its verdict: the reasons, from all the evidence, not to trust it."""
-        fit, cosines, doubts = self.fit, self.fit.components.reproducibility, []
+        """List the reasons, from all the evidence, to interpret a component with caution."""
+        fit, cosines = self.fit, self.fit.components.reproducibility
+        doubts = []
         tried = fit.count - 1 if fit.params.rotation else index  # a rotation mixes them all
         if cosines is not None and cosines[tried] < REPLICATES:
             if tried + 1 == fit.count:
-                doubts.append("it does not replicate")
+                doubts.append(f"it does not replicate between halves (r = {cosines[tried]:.2f})")
             else:
-                doubts.append("it replicates only together with later ones")
+                doubts.append("it replicates only together with later components")
         if self.bootstrap is not None and self.bootstrap.stability[index] < STABLE:
-            cause = (
-                "is flat only by smoothing"
-                if fit.is_flat[index] and not fit.params.rotation
-                else "mixes with other components from sample to sample"
+            text = (
+                f"it is unstable under resampling (stability {self.bootstrap.stability[index]:.2f})"
             )
-            doubts.append(f"it {cause}")
+            is_flat = fit.is_flat[index] and not fit.params.rotation
+            doubts.append("it is flat only by smoothing" if is_flat else text)
         if fit.preprocessor.kind != "points" and carried_alone(fit)[:, index].any():
-            doubts.append("one subject carries it alone")
+            doubts.append("it is driven by a single subject")
         if (
             fit.completed is not None
             and np.corrcoef(fit.completed[:, index], fit.scores[fit.included, index])[0, 1]
@@ -176,16 +200,16 @@ class Study:
         ):
             doubts.append("its scores change when the missing regions are filled")
         if index in self.noisy:
-            doubts.append("it is mostly noise of the scan")
+            doubts.append("it is mostly noise of the measurement")
         elif (halves := self.reliability) is not None and halves.ci_low.iloc[index] <= 0:
-            doubts.append("its reliability cannot be told from none with so few subjects")
+            doubts.append("the 95% CI of its reliability includes 0")
         if self.visits is not None and self.visits.ci_high.iloc[index] < RELIABLE:
-            doubts.append("its scores do not repeat between visits")
+            doubts.append("its test-retest reliability between visits is low")
         if causes := self.follows.get(index):
-            doubts.append(f"it follows {causes}")
+            doubts.append(f"it is associated with {causes}")
         return doubts
 
     @property
     def doubtful(self) -> list[int]:
-        """The components that there is a reason not to trust."""
+        """The components that have any such reason."""
         return [index for index in range(self.fit.count) if self.doubts(index)]

@@ -30,15 +30,15 @@ _Finding = tuple[BoolArray, str, FloatArray]  # who, by which rule, and the numb
 REASONS = {
     "blank": "blank",
     "scale": "wrongly scaled ({:.4g} times the others)",
-    "swap": "its left and right sides seem swapped",
+    "swap": "its hemispheres seem to be swapped",
     "zeros": "a patch of zeros ({:.0f} vertices)",
     "spike": "fill values or spikes ({:.4g})",
     "wall": "{:.0f} values where most have none, as in the medial wall",
-    "pattern": "unlike the others' maps, as if of another side or mesh",
-    "alone": "would carry a component alone ({:.3g} times the usual distance)",
+    "pattern": "unlike the others' maps, as if of another hemisphere or mesh",
+    "alone": "would dominate a component ({:.3g} times the usual distance)",
     "far": "far from the others ({:.3g} times the usual distance)",
     "copy": "a copy of subject {}",
-    "dominant": "carries a component alone ({})",
+    "dominant": "dominates a component ({})",
 }
 
 

@@ -355,9 +355,9 @@ def _merge(
     people = theirs.person
     idle = [name for name, person in people.items() if canonical(person) not in known]
     if bare := list(table.index[rows < 0]):
-        warn(f"{source} has no row for {listed(bare)}. Check its ids.")
+        warn(f"{source} has no row for {listed(bare)}. Check its IDs.")
     if idle:
-        warn(f"These ids in {source} match no subject: {listed(idle)}.")
+        warn(f"These IDs in {source} match no subject: {listed(idle)}.")
     notes = [(name, _NO_COVARIATES, f"{source} has no row for it", "unmatched") for name in bare]
     reason = f"this id in {source} matches no subject"
     return [*notes, *((name, _NO_SUBJECT, reason, "unmatched") for name in idle)]

@@ -79,9 +79,9 @@ def _cleaning(recipe: Recipe) -> str:
     for strategy in set(recipe.confounds) & set(STRATEGIES):
         steps.append(f"cleaned by nilearn's {strategy!r} strategy ({_REGRESSORS[strategy]})")
     if recipe.confounds == ["all"]:
-        steps.append("cleared of all the columns of their confounds files")
+        steps.append("regressed on all the columns of their confounds files")
     if columns:
-        steps.append(f"cleared of the confounds {', '.join(columns)}")
+        steps.append(f"regressed on the confounds {', '.join(columns)}")
     return f"were {joined(steps)}"
 
 
@@ -106,7 +106,7 @@ def _amounts(records: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
             low, median, high = np.percentile(np.array(values, float), [0, 50, 100]).round(1)
             kept.append(f"{median:g} {unit} (range {low:g} to {high:g})")
     if kept:
-        yield f"The maps rest on a median of {', or '.join(kept)}."
+        yield f"The maps were based on a median of {', or '.join(kept)}."
 
 
 def _seed(recipe: Recipe) -> str:

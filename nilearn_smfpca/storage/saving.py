@@ -95,7 +95,7 @@ def load_model(folder: PathLike) -> SMFPCA:
     >>> data = datasets.make_sphere()
     >>> model = SMFPCA(2, mesh=data.mesh, fwhm=0.3).fit(data.X)
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = save_model(model, f"{folder}/model")
+    ...     save_model(model, f"{folder}/model")
     ...     load_model(f"{folder}/model").n_components_
     2
     """

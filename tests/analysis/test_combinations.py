@@ -90,7 +90,7 @@ def test_scaling_a_site_makes_no_interaction(rng):
     (row,) = associate_scores(model, table, "age:patient", n_permutations=99).itertuples()
     assert_allclose(row.effect, right.params["age:patient[T.True]"])
     assert abs(row.standardized) < 0.05
-    with pytest.raises(ValueError, match="cannot be told apart from the effect of adjust_scale"):
+    with pytest.raises(ValueError, match="is confounded with the effect of adjust_scale"):
         associate_scores(model, table, "age:site")
 
 

@@ -87,7 +87,7 @@ def test_a_generator_of_splits_serves_every_refit(small, monkeypatch):
     monkeypatch.setattr("nilearn_smfpca.fitting.outliers.dominant", first_is_dominant)
     found = []
     for cv in (KFold(3), KFold(3).split(small.X)):
-        with pytest.warns(OutlierWarning, match="carries a component alone"):
+        with pytest.warns(OutlierWarning, match="dominates a component"):
             found.append(SMFPCA(2, mesh=small.mesh, cv=cv, outliers="exclude").fit(small.X))
     assert_array_equal(*(model.selection_curves_[0].criterion for model in found))
 

@@ -4,7 +4,7 @@ import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
-from nilearn_smfpca import SMFPCA, RSFCMapper, bootstrap_components, plotting
+from nilearn_smfpca import SMFPCA, RSFCMapper, bootstrap_components, datasets, plotting
 from nilearn_smfpca.fem.mesh import Mesh
 from nilearn_smfpca.inputs.geometry import Geometry
 from tests import dense
@@ -185,3 +185,16 @@ def test_the_names_of_flagged_subjects_do_not_overlap(small):
     boxes = [text.get_window_extent() for text in figure.axes[0].texts]
     assert len(boxes) >= 12
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+
+
+def test_long_ids_leave_room_for_the_points():
+    data = datasets.make_sphere()
+    data.X[0] *= 40
+    ids = [f"sub-NDARINV{i:08}_ses-baselineYear1Arm1" for i in range(50)]
+    with pytest.warns(UserWarning, match="outliers"):
+        model = SMFPCA(2, mesh=data.mesh, fwhm=0.3, outliers="exclude").fit(
+            pd.DataFrame({"map": list(data.X)}, ids)
+        )
+    figure = plotting.plot_scores(model, ["healthy control", "bipolar disorder"] * 25)
+    figure.canvas.draw()
+    assert figure.axes[0].get_position().width > 1 / 3
