@@ -18,7 +18,7 @@ from nilearn_smfpca.fem.geodesic import geodesic_distances
 from nilearn_smfpca.fem.surface import Surface
 from nilearn_smfpca.inputs.geometry import as_geometry
 
-N_SUBJECTS, N_POWER, N_NULL, N_PERMUTATIONS = 80, 100, 400, 499
+N_SUBJECTS, N_POWER, N_NULL, N_PERMUTATIONS = 80, 60, 300, 399
 SETS = ("thalamus", "caudate", "simulated cortex")
 # The FWHM of the bumps and of the rivals' kernels, as shares of the square root of the area.
 BUMPS, RIVAL_WIDTHS = (0.08, 0.18, 0.4), (0, 0.04, 0.08, 0.15, 0.25, 0.4)

@@ -279,5 +279,6 @@ def _localised(observed: FloatArray, mesh: Mesh) -> FloatArray:
 
 
 def _standardized(values: FloatArray, null: FloatArray) -> FloatArray:
-    """Put the largest statistics of different tests on one scale, by their null mean and SD."""
-    return (values - null.mean(dtype=float)) / (null.std(dtype=float) or np.inf)
+    """Put the largest statistics of different tests on one scale, by two of their quantiles."""
+    median, high = np.quantile(null, [0.5, 0.9])
+    return (values - median) / (high - median or np.inf)

@@ -1,13 +1,16 @@
-"""The robust score test of one variable at every vertex (Hemerik, Goeman and Finos, 2020).
+"""A robust test of one variable at every vertex, by sign flips (Hemerik, Goeman and Finos, 2020).
 
-With weights w, whose product with the values is the effect, and residuals e under the null, the
-statistic is ``sum(w e)^2 / sum((w e)^2)``, where a family's terms are added up first. Its
-denominator does not change when signs are flipped, so a batch of draws is one matrix product.
+With weights w and residuals e under the null, each family has a term ``u = sum(w e)``, and the
+terms add up to the effect b. The statistic is ``b^2 / sum((u - h b)^2)``, where h is a family's
+share of the effect. A batch of draws is one matrix product for b, and one for ``sum(h u)``.
+In a large cohort each h is negligible, and the second is saved.
 
 A vertex with missing values has a regression of its own, on the subjects who have it. A missing
 value counts as what the null hypothesis and the person's other visits predict, and the observed
 residuals are weighted by the inverse of their chance of being observed.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -23,6 +26,7 @@ from nilearn_smfpca.runtime.threads import map_with_progress, parallel_map, slic
 _MOST_COLUMNS, _VALUES_AT_ONCE = 1024, 2**22
 _LEAST_SD = 0.3  # of the average, since its model is linear
 _RATIOS = np.exp(np.arange(-3, 7, 0.5))[:, None, None]  # between people to within them
+_MANY = 125  # degrees of freedom, from which on the shares are negligible
 _ROUNDING = 1e-12  # of a variance, for maps in single precision whose range is 1
 _NO_INFORMATION = 1e-6  # of what the complete data would have
 
@@ -62,6 +66,9 @@ class VertexTest:
 
         typical = left.filled(0).sum(axis=1)
         self.weights = weights_for(typical - given @ (given.T @ typical))
+        own = self._left(self._own) @ np.linalg.pinv(self.weights.T @ self._own)
+        shares = self._by_family @ (self.weights[:, :, None] * own[:, None]).reshape(len(own), -1)
+        self._shares = shares.reshape(-1, term.n_own, term.n_own).astype(np.float32)
         scores = self._left(scores)[:, : 0 if is_partial or sample.people is None else None]
         self._slopes = np.linalg.pinv(scores).astype(np.float32)
         self._extra = np.zeros((term.n_own, len(self._used), scores.shape[1]), np.float32)
@@ -130,23 +137,43 @@ class VertexTest:
         """Return the first draw's statistic at each vertex, and the largest of each draw."""
         draws, weights = draws.among(self._used), self.weights.astype(np.float32) * self._sd
         signs, floor = draws.signs.astype(np.float32), _ROUNDING * np.sum(weights**2) + 1e-30
-        signs *= self._scales(weights.T[:, None] * signs[:, self._families])
+        scales = [self._scales(weights.T[:, None] * signs[:, self._families])]
+        moments = np.einsum("gjk,gjl->kl", self._shares, self._shares)
+        freedom = len(moments) / max(np.trace(moments), 1e-9)
         if draws.orders is not None:
-            permuted = weights.T[:, np.argsort(draws.orders)]
-            squares = np.sum(permuted**2, axis=0)
-            permuted *= self._scales(permuted)
+            places = np.argsort(draws.orders)
+            permuted, squares = weights.T[:, places], np.sum(weights**2, axis=1)[places]
+            shared = np.einsum("gj,gjk->kg", weights, self._shares)[:, places]
+            scales.append(self._scales(permuted))
+
+        def ratios(sums: AnyArray, total: AnyArray, crossed: Callable[[], AnyArray]) -> AnyArray:
+            if freedom < _MANY:
+                change = np.sum(sums * (np.tensordot(moments, sums, 1) - 2 * crossed()), axis=0)
+                total = np.maximum(total + change, 1e-4 * total)
+            result = np.einsum("jdp,jdp->dp", sums, sums)
+            return np.divide(result, total, out=result)
 
         def test(columns: slice) -> tuple[FloatArray, FloatArray]:
             terms = self._terms(left := self._left(maps[self.rows, columns]))
-            terms /= np.sqrt(np.einsum("jgp,jgp->p", terms, terms) + floor)
-            kinds = [_squared_norms(signs @ terms)]
+            total = np.einsum("jgp,jgp->p", terms, terms) + floor
+            kinds = [
+                ratios(
+                    signs @ terms,
+                    total,
+                    lambda: signs @ np.einsum("gjk,jgp->kgp", self._shares, terms),
+                )
+            ]
             if draws.orders is not None:
                 left /= self._sd
-                kinds.append(_squared_norms(permuted @ left) / (squares @ left**2 + floor))
-            return kinds[0][0].copy(), np.array([each.max(axis=1) for each in kinds])
+                kinds.append(
+                    ratios(permuted @ left, squares @ left**2 + floor, lambda: shared @ left)
+                )
+            return kinds[0][0].copy(), np.array([each.max(axis=1) for each in kinds]) * scales
 
         observed, largest = zip(*parallel_map(test, self._blocks(maps)), strict=True)
-        return np.concatenate(observed), np.max(largest, axis=0)
+        both = np.concatenate(observed) * scales[0][0], np.max(largest, axis=0)
+        # Like a likelihood ratio, this has exponential tails at any degrees of freedom.
+        return freedom * np.log1p(both[0] / freedom), freedom * np.log1p(both[1] / freedom)
 
     def _blocks(self, values: AnyArray) -> list[slice]:
         return slices(values.shape[1], min(_MOST_COLUMNS, _VALUES_AT_ONCE // len(self.rows)))
@@ -166,7 +193,7 @@ class VertexTest:
         """Undo the loss of variance of each draw's weights, which are no longer residuals."""
         whole, along = np.sum(drawn[:, 0] ** 2), drawn @ self._whitened.astype(np.float32)
         left = np.maximum(whole - np.sum(along**2, axis=(0, 2)), 1e-3 * whole)
-        return np.sqrt(safe_divide(np.array(whole), left)).astype(np.float32)[:, None]
+        return safe_divide(np.array(whole, float), left)
 
 
 def _orthonormal(columns: FloatArray) -> FloatArray:
@@ -174,9 +201,3 @@ def _orthonormal(columns: FloatArray) -> FloatArray:
     columns = safe_divide(columns, np.linalg.norm(columns, axis=0))
     axes, sizes, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
     return np.c_[np.full(len(axes), len(axes) ** -0.5), axes[:, sizes > 1e-9]]
-
-
-def _squared_norms(sums: AnyArray) -> AnyArray:
-    return (
-        np.square(sums[0], out=sums[0]) if len(sums) == 1 else np.einsum("jdp,jdp->dp", sums, sums)
-    )

@@ -46,12 +46,12 @@ def vertices_section(study: Study) -> Section:
     if study.associations is None:
         section.methods.append(design_methods("Maps", table))
     section.methods.append(
-        "Each vertex was tested by a robust score test (Hemerik et al., 2020), with and without "
+        "Each vertex was tested by a Wald test with sandwich errors, with and without "
         f"the scores as further covariates, at smoothing widths (FWHM) of {widths} {unit}. "
         "P values were corrected over vertices and widths by the maximum statistic in "
-        f"{draws:,} sign flips of the residuals, or permutations where an unbalanced design made "
-        "those more conservative. The p of a variable combined these tests with those of the "
-        "scores, on the same draws."
+        f"{draws:,} sign flips of the residuals (Hemerik et al., 2020), or permutations where an "
+        "unbalanced design made those more conservative. The p of a variable combined these "
+        "tests with those of the scores, on the same draws."
     )
     return section
 

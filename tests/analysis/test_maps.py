@@ -65,6 +65,14 @@ def test_finds_a_patch_that_the_scores_miss():
     assert found.table.partial_significant_share[0] == pytest.approx(is_found.mean(), abs=0.03)
 
 
+@pytest.mark.parametrize("n", [20, 50])
+def test_a_huge_effect_of_a_number_is_located_in_a_small_cohort(n):
+    X, table = simulate(n)
+    X += 10 * np.outer(table.age, PATCH)
+    p = values_of(associate_maps(*fitted(X, table, deflation="project"), "age").p_img)[0]
+    assert p[PATCH].max() < 0.05 < np.median(p[~PATCH])
+
+
 def test_a_broad_kernel_does_not_spread_a_focal_effect():
     X, table = simulate()
     X = X - X @ (low := np.linalg.qr(np.c_[Z_AXIS**0, Z_AXIS])[0]) @ low.T
