@@ -151,8 +151,8 @@ def write_subjects(
     names = (find_heading(each, table.columns) for n in terms for each in (n, *n.split(":")))
     used = table[[name for name in dict.fromkeys(names) if name]].set_axis(subjects.index)
     subjects = pd.concat([subjects, later], axis=1).reset_index()
-    used = used.reset_index(drop=True)
-    write_tables(folder, subjects=subjects.join(used, rsuffix="_input"))
+    used = used.rename(columns={name: f"{name}_input" for name in subjects}).reset_index(drop=True)
+    write_tables(folder, subjects=subjects.join(used))
 
 
 def codes_in(words: list[str] | None) -> dict[str, list[str]] | None:

@@ -113,7 +113,7 @@ class Resampler:
     def values_per_resample(self) -> int:
         """About how many numbers a resample holds while it is fitted."""
         rows = 1 + self.design.shape[1] + len(self.model)
-        return rows * max(*self.values.shape, self.basis.shape[1]) + 2 * len(self.holes[0])
+        return rows * max(3 * len(self.values), *self.basis.shape) + 2 * len(self.holes[0])
 
     def __call__(self, counts: IntArray) -> Iterator[Solution]:
         """Fit these resamples side by side."""
@@ -316,9 +316,10 @@ class _Batch:
         products = _product(self.shared.load(new.reshape(-1, new.shape[2])), space.functions.T)
         known = self.overlaps[space] = np.hstack([known, products.reshape(*new.shape[:2], -1)])
         scores, basis = self.scores[:, : self.size], space.projections
-        weighted = scores * self.counts[:, None]
-        crossed = (weighted.reshape(-1, basis.shape[1]) @ basis.T).reshape(known.shape)
-        crossed -= weighted @ scores.transpose(0, 2, 1) @ known / 2
+        crossed = np.empty_like(known)
+        for index in range(self.size):
+            weighted = scores[:, index] * self.counts
+            crossed[:, index] = weighted @ basis.T - _combined(_dots(scores, weighted), known) / 2
 
         def product(vectors: FloatArray) -> FloatArray:
             removed = _combined(_dots(known, vectors), crossed) + _combined(
