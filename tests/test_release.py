@@ -15,7 +15,7 @@ from nilearn_smfpca import SMFPCA, PointSamples, RSFCMapper, Run, bootstrap_comp
 DATA = Path(__file__).parent / "data"
 SIGNATURES = {
     (release, name): parameters
-    for release in ("0.1.0", "0.3.0")
+    for release in ("0.1.0", "0.3.0", "0.4.0")
     for name, parameters in json.loads(
         (DATA / f"release_{release}" / "signatures.json").read_text()
     ).items()

@@ -116,6 +116,17 @@ def test_format_3_still_opens():
     assert "Related subjects were kept together" in model.generate_report().get_standalone()
 
 
+def test_format_4_still_opens():
+    model = load_model(STORED.with_name("format4") / "rotated")
+    with np.load(STORED.with_name("format4") / "expected.npz") as stored:
+        X = pd.DataFrame({"map": list(stored["X"]), "site": stored["site"]})
+        assert_allclose(model.transform(X), stored["scores"], atol=1e-9)
+        assert_allclose(model.reconstruct(X), stored["reconstruct"], atol=1e-6)
+        assert_allclose(model.rotation_, stored["rotation"])
+        assert_allclose(model.subjects_.global_mean, stored["global_mean"])
+    assert "rotated by varimax" in model.generate_report().get_standalone()
+
+
 def test_format_1_says_what_it_cannot_answer_also_when_saved_again(tmp_path):
     save_model(load_model(STORED / "adaptive"), tmp_path)
     for folder in (STORED / "adaptive", tmp_path):

@@ -43,9 +43,12 @@ def outputs(study):
     }
 
 
-def test_flags_stay():
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+def test_flags_stay(release):
     current = flags()
-    for name, released in json.loads((STORED / "flags.json").read_text()).items():
+    for name, released in json.loads(
+        (DATA / f"release_{release}" / "flags.json").read_text()
+    ).items():
         now = current.pop(name)
         assert set(released.pop("choices")) <= set(now.pop("choices")), name
         assert now == released, name
