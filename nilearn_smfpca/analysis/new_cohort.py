@@ -21,6 +21,7 @@ from nilearn_smfpca.decomposition import SMFPCA, adopt, cohort_of, fit_of
 from nilearn_smfpca.exceptions import InferenceWarning, OutlierWarning
 from nilearn_smfpca.fitting.adjustment import Adjustment
 from nilearn_smfpca.fitting.fit import Fit
+from nilearn_smfpca.fitting.global_mean import GLOBAL_MEAN
 from nilearn_smfpca.fitting.outliers import find_outliers
 from nilearn_smfpca.inputs.cohort import Cohort
 from nilearn_smfpca.inputs.column_types import how_to_make_labels
@@ -188,6 +189,8 @@ def score_new_cohort(fit: Fit, cohort: Cohort) -> tuple[pd.DataFrame, FloatArray
     )
     subjects["excluded"] = (screened != "") & (fit.params.outliers == "exclude")
     subjects["in_training"] = _in_training(fit, scored.scores, cohort.subjects)
+    if fit.params.adjust_global:
+        subjects[GLOBAL_MEAN] = pd.DataFrame(cohort.covariates)[GLOBAL_MEAN].to_numpy()
     usable = np.flatnonzero((scored.counts > 0) & ~subjects.excluded)
     return subjects, _explained(dataset.take(usable), scores[usable])
 

@@ -69,7 +69,8 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         check_order(cohort, fit.used)
         subjects, ratios = score_new_cohort(fit_of(model), cohort)
         _warn_if_unlike(fit, subjects)
-        study = Study(model, inputs.cohort, unit=options.unit, methods=inputs.methods)
+        unit = options.unit or (fit.discovery or {}).get("unit")
+        study = Study(model, inputs.cohort, unit=unit, methods=inputs.methods)
         tested = inputs.cohort[~subjects.excluded.to_numpy()]
         study = run_tests(replace(study, warnings=logger.warnings), tested, tested, options)
         if study.associations is not None:

@@ -147,7 +147,12 @@ def write_subjects(
     later = subjects.filter([GLOBAL_MEAN])  # released columns keep their places
     subjects = subjects.drop(columns=later.columns)
     subjects = subjects.assign(**{name: subjects.iloc[:, i] for i, name in enumerate(fit.names)})
-    terms = [*options.test, *options.covariates, *fit.adjusted_for, options.groups or ""]
+    terms = [
+        *options.test,
+        *options.covariates,
+        *fit.adjusted_for,
+        options.groups or fit.grouped_by or "",
+    ]
     names = (find_heading(each, table.columns) for n in terms for each in (n, *n.split(":")))
     used = table[[name for name in dict.fromkeys(names) if name]].set_axis(subjects.index)
     subjects = pd.concat([subjects, later], axis=1).reset_index()

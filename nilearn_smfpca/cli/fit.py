@@ -102,9 +102,11 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         model.fit(inputs.cohort, groups=options.groups)
         if inputs.folder is not None:
             adopt(model, replace(fit_of(model), seed_settings=inputs.folder.recipe.portable))
-        bootstrap = bootstrap_components(
-            model, inputs.cohort, n_resamples=options.n_resamples, groups=options.groups, verbose=1
-        )
+        settings = {"n_resamples": options.n_resamples, "groups": options.groups, "verbose": 1}
+        with collected() as notes:  # the report has them beside each component
+            bootstrap = bootstrap_components(model, inputs.cohort, **settings)
+        for note in notes:
+            logger.say(f"warning: {note}")
         regions = None
         if atlas is not None:
             regions = region_table(model, atlas, labels=options.labels, bootstrap=bootstrap)
@@ -123,7 +125,9 @@ def run(options: argparse.Namespace, logger: Logger) -> int:
         for caution in (*study.noise_cautions(), *study.confound_cautions):
             warn(caution, InferenceWarning)
         discovery: dict[str, Any] = {"doubts": list(map(study.doubts, range(model.n_components_)))}
+        discovery |= {"cautions": study.confound_cautions, "unit": options.unit}
         if study.associations is not None:
+            discovery["adjust"] = study.associations.attrs["adjust"]
             discovery["associations"] = study.associations[_DISCOVERY].to_dict("list")
         save_model(adopt(model, replace(study.fit, discovery=discovery)), draft / "model")
         common.write_subjects(draft, model.subjects_, study.fit, inputs.covariates, options)

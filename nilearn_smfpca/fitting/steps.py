@@ -40,7 +40,7 @@ from nilearn_smfpca.runtime.threads import count_threads, threads
 from nilearn_smfpca.screening.rules import flag
 
 _MAX_REFITS = 3
-_COINCIDING_SCORES = 0.95
+_COINCIDING_SCORES, _SAME_MEANS = 0.95, 1e-4  # the latter is of the range at a vertex
 _FORGOTTEN_MASK = (
     " The masker given as mask has no mask yet (clone forgets a fitted one): create it as "
     "SurfaceMasker(mask_img), or fit it and wrap it in sklearn.frozen.FrozenEstimator."
@@ -154,9 +154,15 @@ def _with_global_mean(
     included = cohort.only(~subjects.excluded.to_numpy())
     with threads(count_threads(params.n_jobs)):
         measure = GlobalMean.fit(included, cohort.inside & ~border, params.adjust_global)
-    if params.adjust_global:
-        return measure.added_to(cohort), measure.of(cohort), measure
-    return cohort, measure.of(cohort), None
+    means = measure.of(cohort)
+    if not params.adjust_global:
+        return cohort, means, None
+    if np.ptp(means[~subjects.excluded]) <= _SAME_MEANS * included.columns.spread.mean():
+        raise ValueError(
+            "All maps have the same global mean, up to rounding, as if they were normalised "
+            "already. There is nothing to adjust for, so leave out adjust_global."
+        )
+    return measure.added_to(cohort), means, measure
 
 
 def _fit_once(

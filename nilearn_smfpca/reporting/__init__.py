@@ -43,18 +43,25 @@ def report_of_new_cohort(
     scores, before = subjects.iloc[:, : fit.count], fit.components.ratios
     opening = (
         f"{len(scores.dropna())} maps were scored with {counted(fit.count, 'component')} of Smooth "
-        f"Manifold Functional PCA (Lila et al., 2016) that had been fitted on {fit.included.sum()}."
+        f"Manifold Functional PCA (Lila et al., 2016) that had been fitted on "
+        f"{fit.included.sum()} maps."
     )
     verb = "were" if len(flagged) > 1 else "was"
     cohort = Section(summary=[f"{opening} {len(flagged) or 'None'} of them {verb} flagged."])
     cohort.cautions, cohort.methods = (
-        list(map(str, study.warnings or ())),
+        [str(each).partition("\n- ")[0] for each in study.warnings or ()],  # the table lists who
         [study.methods or "", opening],
     )
     if removed := joined(fit.adjusted_for):
         cohort.methods.append(
             f"The effects of {removed} were removed as estimated in the discovery cohort."
         )
+    if fit.adjustment and fit.adjustment.scaled:
+        cohort.methods.append(
+            f"The levels of {fit.adjustment.scaled} were brought to a common variance."
+        )
+    if fit.params.rotation:
+        cohort.methods.append("The components had been rotated by varimax.")
     if levels := joined(fit.adapted):
         cohort.methods.append(f"Those of {levels} were estimated from that level's own subjects.")
     if len(flagged):
@@ -64,7 +71,11 @@ def report_of_new_cohort(
             "cohort. Those that are only unlike the training cohort are always tested."
         ]
         cohort.table = [
-            {"Subject": row.Index, "Reason": row.reason, "Tested": "no" if row.excluded else "yes"}
+            {
+                "Subject": row.Index,
+                "Reason": row.reason,
+                "Excluded": "yes" if row.excluded else "no",
+            }
             for row in flagged.itertuples()
         ]
         add_outliers(cohort, study, np.where(subjects.flagged, subjects.residual, 0))
@@ -93,13 +104,16 @@ def report_of_new_cohort(
     ]
     recorded = fit.discovery or {"doubts": list(map(Study(study.model).doubts, range(fit.count)))}
     for index, (name, doubts) in enumerate(zip(fit.names, recorded["doubts"], strict=True)):
-        components.add_figure(
-            name, plot_components(study.model, index, scale="sd", unit=study.unit)
-        )
+        title = f"{name}, as fitted in the discovery cohort"
+        figure = plot_components(study.model, index, scale="sd", unit=study.unit, title=title)
+        components.add_figure(name, figure)
         if doubts:
             components.cautions.append(
                 f"Interpret {name} with caution. In the discovery cohort, {', and '.join(doubts)}."
             )
+    components.cautions += [
+        f"In the discovery cohort: {each}" for each in recorded.get("cautions", ())
+    ]
     sections = [cohort, components]
     if study.associations is not None:
         doubtful = [index for index, doubts in enumerate(recorded["doubts"]) if doubts]
@@ -107,6 +121,13 @@ def report_of_new_cohort(
         sections.append(
             scores_section(study.associations, doubtful, scores.to_numpy(), study.cohort, first)
         )
+        if (held := recorded.get("adjust")) is not None and set(held) != set(
+            study.associations.attrs["adjust"]
+        ):
+            sections[-1].cautions.append(
+                f"The discovery's effects were adjusted for {joined(held) or 'nothing'}, unlike "
+                "these. Use the same covariates to compare them."
+            )
     return render(
         "SM-FPCA applied to another cohort",
         [*sections, vertices_section(study)],

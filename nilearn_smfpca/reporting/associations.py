@@ -46,7 +46,7 @@ def scores_section(
         cells = {"Component": row.component_name, "Variable": row.variable}
         cells |= {"Contrast": row.contrast.replace("per unit", "per SD")}
         cells |= {"Standardized β": _effect(row), "95% CI": _interval(row)}
-        cells |= {"Uncorrected p": p_text(row.p_permuted, count)}
+        cells |= {"Uncorrected permutation p": p_text(row.p_permuted, count)}
         cells |= {
             "Corrected p": p_text(row.p_corrected, count),
             "n": row.n,
@@ -66,7 +66,7 @@ def scores_section(
             )
         elif row.p_corrected < SIGNIFICANT:
             sentences.append(f"{name} relates to {row.variable} ({_result(row, count)}).")
-    if idle := joined(n for n in effects.variable.unique() if n not in set(found.variable)):
+    if idle := " or ".join(n for n in effects.variable.unique() if n not in set(found.variable)):
         sentences.append(f"No relation of a component to {idle} was detected.")
     section.summary.append(" ".join(sentences))
     if len(sized := effects.dropna(subset="standardized")):
@@ -74,10 +74,9 @@ def scores_section(
     if table is not None and len(found):
         for name, own in found.groupby("variable", sort=False):
             section.add_figure(f"Scores against {name}", _scatter(own, count, scores, table))
-        section.notes.append(
-            "The lines in the plots are not adjusted for other variables. Grey lines join the "
-            "visits of one person, if there are several."
-        )
+        section.notes.append("The lines in the plots are not adjusted for other variables.")
+        if people_of(table) is not None:
+            section.notes.append("Grey lines join the visits of one person.")
     return section
 
 

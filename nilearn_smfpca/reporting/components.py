@@ -23,6 +23,7 @@ _REGION_COLUMNS = {
     "region": ("Region", ""),
     "hemi": ("Hemisphere", ""),
     "share": ("Share of the component", ".1%"),
+    "rms": ("Root mean square", ".3g"),
     "mean": ("Mean change per SD", ".3g"),
     "peak": ("Peak change per SD", ".3g"),
     "peak_x": ("x", ".0f"),

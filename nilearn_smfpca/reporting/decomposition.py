@@ -1,5 +1,6 @@
 """The sections on the fit itself: its subjects, and its smoothing."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -46,8 +47,8 @@ def subjects_section(study: Study) -> Section:
     text += f", on {fit.used.sum():,} vertices"
     if fit.adjusted_for:
         text += f", after adjusting for {joined(fit.adjusted_for)}"
-    left_out = {"as outliers": len(fit.subjects) - count, "for a missing file": len(fit.absent)}
-    causes = joined(f"{number} {cause}" for cause, number in left_out.items() if number)
+    left_out = {"outlier": len(fit.subjects) - count, "missing map": len(fit.absent)}
+    causes = joined(counted(number, cause) for cause, number in left_out.items() if number)
     section.summary.append(f"{text}. Excluded: {causes}." if causes else f"{text}.")
     if kept := listed(list(flagged.index[~flagged.excluded])):
         section.cautions.append(
@@ -97,7 +98,16 @@ def add_outliers(section: Section, study: Study, sizes: FloatArray) -> None:
     if maps.points is None:
         mean = unpack(study.model.inverse_transform_img(np.zeros(study.fit.count)))[1]
         values = np.r_[mean, spread(np.asarray(maps.values, float), maps.vertices)]
-        titles, label = ["Mean", *map(str, study.cohort.index[rows])], study.unit or "Data units"
+        titles, label = (
+            [
+                "Mean",
+                *(
+                    re.sub("(^.{20}).{2,}(.{35}$)", r"\1…\2", str(each))
+                    for each in study.cohort.index[rows]
+                ),
+            ],
+            study.unit or "Data units",
+        )
         figure = plot_map(
             study.fit.geometry.image(values), mask=study.fit.used, title=titles, label=label
         )
@@ -115,6 +125,11 @@ def smoothing_section(study: Study) -> Section:
     for index, (name, alpha) in enumerate(zip(fit.fitted_names, found.alphas, strict=True)):
         row = {"Component": name, "FWHM": width_text(fit, index), "λ": f"{alpha:.3g}"}
         section.table.append(row)
+    if fit.params.rotation:
+        section.references.append(
+            "Kaiser, H. F. (1958). The varimax criterion for analytic rotation in factor analysis. "
+            "Psychometrika, 23(3), 187-200."
+        )
     if found.shrinkage and found.shrinkage["mirror"]:
         section.cautions.append(_ASSUMED)
     drawn = list(range(min(fit.count, MOST_DRAWN)))
@@ -140,6 +155,8 @@ def _preparation(fit: Fit, mesh_name: str) -> Iterator[str]:
         yield PROJECTED
     if fit.preprocessor.background is not None:
         yield _ZEROS[fit.preprocessor.background]
+    if fit.preprocessor.mask is not None:
+        yield f"A mask restricted the analysis to {fit.preprocessor.mask.sum():,} vertices."
     if fit.preprocessor.without_wall:
         yield "The medial wall was left out."
     if fit.absent:

@@ -43,6 +43,11 @@ def vertices_section(study: Study) -> Section:
         _locate(study, part, index, row, table.attrs["fwhm"][0])
     widths = joined(map(rounded, table.attrs["fwhm"]))
     draws, unit = table.attrs["n_permutations"], study.fit.geometry.origin.unit or "mesh units"
+    section.references.append(
+        "Hemerik, J., Goeman, J. J. and Finos, L. (2020). Robust testing in generalized linear "
+        "models by sign flipping score contributions. Journal of the Royal Statistical Society B, "
+        "82(3), 841-864."
+    )
     if study.associations is None:
         section.methods.append(design_methods("Maps", table))
     section.methods.append(
@@ -81,7 +86,7 @@ def _finding(study: Study, row: Any, count: int) -> str:
     if whole:
         text += f" The effect is significant on {_share(whole)} of the surface."
     if beyond:
-        return f"{text} It departs from the components on {_share(beyond)} of the surface."
+        return f"{text} The effect departs from the components on {_share(beyond)} of the surface."
     if whole:
         return f"{text} No departure from the components was detected."
     return f"{text} The evidence lies in the scores, and no single vertex is significant."

@@ -48,6 +48,7 @@ class Section:
     table: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     figures: dict[str, Figure] = field(default_factory=dict)  # by their title
+    references: list[str] = field(default_factory=list)
     parts: list[Section] = field(default_factory=list)
 
     def add_figure(self, title: str, figure: Figure) -> None:
@@ -122,7 +123,7 @@ def render(
         sections=[each for each in reversed(sections) if each.title],
         methods=" ".join([*(step for each in sections for step in each.methods if step), software]),
         embed=gallery.embed,
-        citation=_CITATION,
+        references=[_CITATION, *(work for each in sections for work in each.references)],
         settings=[{"Parameter": name, "Value": value} for name, value in settings.items()],
     )
     for file in gallery.written:

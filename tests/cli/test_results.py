@@ -53,7 +53,7 @@ def test_the_report_opens_with_a_brain_and_has_no_idle_parts(root):
     assert 'alt="Outliers beside the mean"' in page
     assert "Reliability" not in page
     assert str(root) not in page
-    assert page.count("Unstable components") == 1
+    assert page.lower().count("unstable") == 1
 
 
 def test_every_figure_is_a_file_for_print(root):

@@ -132,6 +132,12 @@ def test_adjust_global_is_an_adjustment_for_the_area_weighted_mean():
     assert_allclose(*(img.data.parts["left"] for img in effects), atol=1e-5)
 
 
+def test_maps_that_are_normalised_already_are_refused():
+    X = 5 + simulate()[0]
+    with pytest.raises(ValueError, match="same global mean"):
+        model(adjust_global=True).fit((X / (X @ AREAS)[:, None]).astype("f4"))
+
+
 def test_missing_regions_do_not_bias_the_global_mean():
     random, z = np.random.default_rng(0), SPHERE.coords[:, 2]
     X = (2.5 + z) * random.normal(1, 0.1, (60, 1)) + 0.02 * random.normal(size=(60, len(z)))
