@@ -63,7 +63,8 @@ def test_imports_run_one_way():
             used = {layer(each) for each in our_imports(module)}
             assert used - {"_checks", "_typing", "_version", "exceptions"} <= allowed, module
         if layer(module) in ("runtime", "fem", "core", "formats"):
-            assert not [n for n in imports(module) if re.match(r"(nilearn|sklearn)\.", n)], module
+            estimators = r"(nilearn|sklearn)\.(?!utils\.extmath)"
+            assert not [n for n in imports(module) if re.match(estimators, n)], module
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -144,7 +144,9 @@ def write_subjects(
     folder: Path, subjects: pd.DataFrame, fit: Fit, table: pd.DataFrame, options: argparse.Namespace
 ) -> None:
     """Write the IDs, the scores under both their names, and the columns that the study used."""
-    later = subjects.filter([GLOBAL_MEAN])  # released columns keep their places
+    later = subjects.filter(
+        [GLOBAL_MEAN, *(["excluded", "in_training"] if "in_training" in subjects else [])]
+    )  # released columns keep their places
     subjects = subjects.drop(columns=later.columns)
     subjects = subjects.assign(**{name: subjects.iloc[:, i] for i, name in enumerate(fit.names)})
     terms = [

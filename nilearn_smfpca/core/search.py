@@ -60,7 +60,7 @@ def search(
     def best_of(steps: Iterable[int]) -> int:
         alphas = {step: 4.0**step / regression.density for step in steps}
         least = min(found.values(), default=np.inf)
-        evaluate(alpha for alpha in alphas.values() if (floors or {}).get(alpha, 0) <= least)
+        evaluate(alpha for alpha in alphas.values() if (floors or {}).get(alpha, -np.inf) <= least)
         return min(alphas, key=lambda step: found.get(alphas[step], np.inf))
 
     def is_settled_from(alpha: float, convincing: float) -> bool:

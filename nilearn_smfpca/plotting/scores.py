@@ -222,11 +222,11 @@ def _label_flagged(axes: Any, fit: Fit, x: FloatArray, y: FloatArray) -> FloatAr
     # The names stand in a column beside the plot, in the order of height, so none can overlap.
     labelled = sorted(flagged[:_MAX_LABELLED], key=lambda row: shown[1, row])
     longest = max(len(str(fit.subjects.index[row])) for row in labelled)
-    axes.figure.set_figwidth(axes.figure.get_figwidth() + 0.07 * min(longest, _LONGEST_ID))
+    axes.figure.set_figwidth(axes.figure.get_figwidth() + 0.1 * min(longest, _LONGEST_ID))
     for row, height in zip(labelled, (0.5 + np.arange(len(labelled))) / len(labelled), strict=True):
         text = common.literal(fit.subjects.index[row], _LONGEST_ID)
         if np.any(shown[:, row] != points[:, row]):
-            text += " (off scale)"
+            text += "\n(off scale)" if longest > 10 else " (off scale)"
         ends = (1.02, height), shown[:, row], "axes fraction", "data"
         axes.add_artist(
             ConnectionPatch(*ends, color="C3", linewidth=0.4, shrinkB=5, in_layout=False)

@@ -53,7 +53,9 @@ def test_the_command_does_not_matter(features, tmp_path, monkeypatch):
     words = "fit t.csv --out out --maps {scan}.npy --mesh ball --n-components 2 --fwhm 20"
     words += f" --n-resamples 2 --covariates age --test {' '.join(tests['tested'])}"
     words += "".join(
-        f" --{k.replace('_', '-')} {v}" for k, v in options.items() if v not in (None, "auto")
+        f" --{k.replace('_', '-')} {v}".removesuffix(" True")
+        for k, v in options.items()
+        if v not in (None, False, "auto")
     )
     words += " --shrinkage" * ("shrinkage" in features) + " --groups family" * (
         "families" in features
@@ -156,8 +158,8 @@ def test_visits_of_one_person_are_no_group(rng):
         model = SMFPCA(1, mesh=MESH, fwhm=20).fit(table)
     assert np.flatnonzero(model.subjects_.flagged).tolist() == [0, 1, 2, 3]
     report = str(model.generate_report(bootstrap=quietly(bootstrap_components, model, table)))
-    assert "one subject carries it alone" in report
-    assert "none can be trusted" in report
+    assert "driven by a single subject" in report
+    assert "Interpret PC1 with caution" in report
 
 
 def quietly(function, *args, **kwargs):
@@ -254,7 +256,7 @@ def test_scores_that_do_not_repeat_between_visits_are_doubtful(rng):
         {"map": list(cortex_like(rng, 160))}, [f"sub-{i // 2}_ses-{i % 2}" for i in range(160)]
     )
     report = str(SMFPCA(1, mesh=MESH, fwhm=20).fit(table).generate_report(cohort=table))
-    assert "PC1 is doubtful: its scores do not repeat between visits" in report
+    assert "with caution: its test-retest reliability between visits is low" in report
 
 
 @pytest.mark.filterwarnings("ignore:The maps of site")

@@ -51,7 +51,7 @@ def test_auto_with_holes_and_with_own_points(small, rng):
 @pytest.mark.filterwarnings("ignore:The scores of components")
 def test_noise_does_not_replicate_even_in_twins_or_under_heavy_smoothing(small, rng, fwhm):
     twins = np.repeat(rng.normal(size=(20, 162)), 2, axis=0) + rng.normal(0, 0.1, (40, 162))
-    with pytest.warns(UserWarning, match="Nothing replicates"):
+    with pytest.warns(UserWarning, match="No component replicates"):
         model = SMFPCA("auto", mesh=small.mesh, fwhm=fwhm).fit(twins, groups=np.arange(40) // 2)
     assert model.n_components_ == 1
 
@@ -109,7 +109,7 @@ def test_excluded_subjects_are_left_out_and_bad_requests_refused(study):
     model, table = study
     table.at["s3", "map"] = 1000 * table.at["s3", "map"]
     for X in (table, table.reset_index(drop=True)):
-        with pytest.warns(UserWarning, match="look odd"):
+        with pytest.warns(UserWarning, match="flagged as outliers"):
             model.set_params(outliers="exclude").fit(X)
         assert associate_scores(model, X, "age").loc[0, ["n", "n_excluded"]].tolist() == [29, 1]
     for options, message in [
@@ -172,7 +172,7 @@ def test_the_count_follows_from_the_data_and_a_near_thing_is_said(rng):
     data = datasets.make_brainstem(score_sd=(5, 0.62), n_samples=40, noise=0.1, random_state=1)
     figures = []
     for seed in range(3):
-        with pytest.warns(UserWarning, match="near thing: anything from 1 to 2"):
+        with pytest.warns(UserWarning, match="uncertain .1 to 2"):
             model = SMFPCA("auto", mesh=data.mesh, fwhm=8, random_state=seed).fit(
                 rng.permutation(data.X)
             )

@@ -95,7 +95,7 @@ def test_what_cannot_be_paired(rng):
     model = fitted(table(one))
     with pytest.raises(ValueError, match="first has 12 subjects and second 11"):
         score_reliability(model, one, other[1:])
-    with pytest.raises(ValueError, match="no id in common"):
+    with pytest.raises(ValueError, match="no ID in common"):
         score_reliability(model, table(one), table(other, "x"))
     with pytest.raises(ValueError, match="4 people or families"):
         score_reliability(model, one[:4], other[:4])
@@ -128,7 +128,7 @@ def test_the_report_trusts_no_reliability_whose_interval_reaches_zero(rng):
     both = halves(rng, 20, 1, 0.3)
     model = fitted(both.mean(axis=0))
     found = score_reliability(model, *both)
-    assert "1 can be trusted" in str(model.generate_report(reliability=found))
-    assert "none can be trusted" in str(
+    assert "with caution" not in str(model.generate_report(reliability=found))
+    assert "reliability includes 0" in str(
         model.generate_report(reliability=found.assign(ci_low=-0.1))
     )

@@ -143,7 +143,7 @@ def test_no_covariate_of_a_subject_is_stored(brain, tmp_path):
     assert str(X.age.iloc[3])[:8] not in text
     with np.load(tmp_path / "arrays.npz") as arrays:
         per_subject = [each for each in arrays.values() if 24 in each.shape]
-    assert sorted(each.shape for each in per_subject) == [(24,), (24,), (24, 2)]
+    assert sorted(each.shape for each in per_subject) == [(24,), (24,), (24,), (24, 2)]
 
 
 def test_a_saved_model_needs_no_other_file(brain, tmp_path):

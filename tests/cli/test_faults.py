@@ -165,6 +165,6 @@ def test_real_jobs_that_overlap_or_are_ended(study, capsys, number):
         job.communicate()
     assert (status, job.returncode) == (2, 143 if number == 15 else -9)
     assert "Another job is writing to out" in capsys.readouterr().err
-    assert (contents(Path("out")) == old) == (number == 15)
+    assert any(Path("out").glob(".smfpca-*")) == (number != 15)
     assert main(FIT) == 2
     assert contents(Path("out")) == old

@@ -56,7 +56,7 @@ def test_one_brain_is_marked_as_noise_and_missing_halves_are_said(study, rest, b
     halves = tuple(sorted(Path("maps/sub-00").rglob("*halves*")))
     assert load_surface_image(halves, ("lh.pial", "rh.pial")).shape[1] == 2
     assert read("out/components.tsv").mostly_noise.tolist() == [True]
-    assert "is mostly noise of the scan" in capsys.readouterr().err
+    assert "is mostly noise of the measurement" in capsys.readouterr().err
     assert "mostly noise" in Path("out/report.html").read_text()
 
 
@@ -67,4 +67,4 @@ def test_a_reliable_component_that_follows_motion(study, rest, capsys):
         )
     assert main([*study, "--confounds", "none"]) == main(FIT) == 0
     assert read("out/components.tsv").reliability[0] > 0.6
-    assert "follows head motion" in capsys.readouterr().err
+    assert "is associated with head motion" in capsys.readouterr().err

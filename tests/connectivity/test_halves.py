@@ -45,7 +45,7 @@ def test_a_half_is_cleaned_as_if_the_other_were_censored(rng, options):
         assert_allclose(
             half, mapper(**options).transform([Run(data, confounds, frames, 2.0)]), atol=1e-9
         )
-    with pytest.raises(ValueError, match="Subject 0: half of the data is too little"):
+    with pytest.raises(ValueError, match="Subject 0: half of the scan is too short"):
         mapper().transform_halves([Run(data, rng.normal(size=(200, 120)))])
 
 

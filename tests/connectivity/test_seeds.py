@@ -70,7 +70,7 @@ def test_voxels_by_structure_and_by_label(rest, voxels, maps, tmp_path, affine):
 def test_voxels_that_cannot_be_had(rest, maps, tmp_path):
     shifted = atlas_file(tmp_path, rest.seed, FLIPPED + np.eye(4, k=3))
     for seed, options, message in [
-        ("amygdala", {}, "both sides"),
+        ("amygdala", {}, "bilateral"),
         ("amygdala_left", {"hemi": "right"}, "not on the side"),
         ("putamen_left", {}, "no voxels of 'putamen_left'. Its structures are amygdala_left"),
         ("amygdala_left", {"run": rest.imgs[0]}, "holds no voxels.*CIFTI"),

@@ -42,7 +42,7 @@ def test_with_a_mask_and_missing_values(rng):
     assert angle(data, X, mask=mask, penalty="adaptive") < 0.7 * angle(data, X, mask=mask)
 
 
-@pytest.mark.filterwarnings("ignore:.*subjects look odd")
+@pytest.mark.filterwarnings("ignore:.*flagged as outliers")
 def test_a_folds_weights_do_not_see_its_test_samples(small, rng, monkeypatch):
     seen, gains = [], adaptive._held_out_gains
     monkeypatch.setattr(

@@ -211,7 +211,7 @@ def test_a_piece_without_observations(brain, rng):
 
 
 @pytest.mark.parametrize("selection", ["kfold", "gcv"])
-@pytest.mark.filterwarnings("ignore:.*subjects look odd")
+@pytest.mark.filterwarnings("ignore:.*flagged as outliers")
 def test_a_piece_that_only_one_fold_observes(brain, selection):
     brain.X[2:, 162:] = np.nan
     model = SMFPCA(1, mesh=brain.mesh, selection=selection).fit(brain.X)

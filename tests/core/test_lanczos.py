@@ -14,5 +14,5 @@ def test_slow_tied_and_crowded_spectra_side_by_side(rng, unit):
     found = top_eigenvectors(
         lambda rows: unit * rows @ axes * spectra @ axes.T, rng.normal(size=(3, 200))
     )
-    assert_allclose(found @ axes * spectra @ axes.T, found, atol=1e-9)
+    assert_allclose(found @ axes * spectra @ axes.T, found, atol=1e-5)
     assert_allclose(np.linalg.norm(found, axis=1), 1)

@@ -131,7 +131,7 @@ def test_warns_at_the_edge_of_alphas(small, selection):
 
 
 @pytest.mark.parametrize("selection", ["kfold", "gcv"])
-@pytest.mark.filterwarnings("ignore:.*subjects look odd")
+@pytest.mark.filterwarnings("ignore:.*flagged as outliers")
 def test_the_search_widens_to_negligible_and_to_total_smoothing(small, rng, selection):
     model = SMFPCA(1, mesh=small.mesh, selection=selection)
     assert model.fit(np.outer(np.arange(30), small.signals[0])).fwhm_[0] < 1

@@ -116,6 +116,6 @@ def test_memory_is_linear_in_the_levels_and_a_huge_design_is_never_built(model, 
 
 
 def test_too_many_tested_levels_for_the_memory_are_refused(model, cohort, monkeypatch):
-    monkeypatch.setattr("nilearn_smfpca.analysis.associations.available_bytes", lambda: 1000)
+    monkeypatch.setattr("nilearn_smfpca.analysis.terms.available_bytes", lambda: 1000)
     with pytest.raises(ValueError, match="'site' has too many levels"):
         associate_scores(model.fit(cohort), cohort, "site")

@@ -88,7 +88,7 @@ def test_no_shrinkage_can_be_chosen_and_is_the_papers_fit(rng):
     assert fitted(X[:, :N], mesh={"left": MESH["left"]}).shrinkage_.mirror == 0
 
 
-@pytest.mark.filterwarnings("ignore:Nothing replicates")
+@pytest.mark.filterwarnings("ignore:No component replicates")
 def test_the_prior_is_no_evidence(rng):
     X = symmetric_cohort(rng, 30)[0]
     assert_allclose(

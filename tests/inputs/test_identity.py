@@ -71,7 +71,7 @@ def test_the_model_remembers_the_columns_of_its_cohort(visits, fit):
     )
     people = visits[::3].drop(columns="visit")
     assert_allclose(slope(model, people), expected(model, np.repeat(people.y, 3)))
-    with pytest.raises(ValueError, match="ids are repeated: sub-00_ses-3"):
+    with pytest.raises(ValueError, match="IDs are repeated: sub-00_ses-3"):
         slope(model, pd.concat([visits, visits[:1]], ignore_index=True))
 
 

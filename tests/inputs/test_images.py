@@ -116,7 +116,7 @@ def test_unmatched_columns_say_how_to_mend(brain):
         clone(SMFPCA(mask=masker)).fit(X)
 
 
-@pytest.mark.filterwarnings("ignore:.*subjects look odd")
+@pytest.mark.filterwarnings("ignore:.*flagged as outliers")
 def test_inputs_are_not_changed_and_no_map_is_kept(brain):
     masker = SurfaceMasker(brain.mask_img, smoothing_fwhm=4, standardize="zscore_sample")
     before = pickle.dumps((brain.imgs, brain.X, masker))
@@ -148,7 +148,7 @@ def test_one_hemisphere(brain):
     assert model.masker_.transform(imgs[0]).shape == (162,)
 
 
-@pytest.mark.filterwarnings("ignore:.*subjects look odd")
+@pytest.mark.filterwarnings("ignore:.*flagged as outliers")
 def test_images_that_do_not_fit(brain):
     stretched = Geometry(
         {s: type(m)(2 * m.coords, m.faces) for s, m in brain.geometry.parts.items()}

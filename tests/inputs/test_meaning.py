@@ -174,7 +174,7 @@ def test_quoted_line_breaks_unnamed_columns_and_rows_set_aside(load):
     cohort = load('participant_id,note,age\nsub-01,"a, ""b""\nc",3\nsub-02,d,4\n')
     assert cohort.note.tolist() == ['a, "b"\nc', "d"]
     assert len(load("PARTICIPANT ID\ta\nsub-01\t1\nsub-02\t2\n")) == 2
-    with pytest.warns(UserWarning, match="lack of a file: # sub-01"):
+    with pytest.warns(UserWarning, match="a file is missing: # sub-01"):
         assert len(load("participant_id\tage\n# sub-01\t1\nsub-02\t2\n")) == 1
     with pytest.warns(UserWarning, match="line 2 is taken for a row of units"):
         assert load("participant_id\tage\n\tyears\nsub-02\t2\n").age.tolist() == [2]
@@ -237,7 +237,7 @@ def test_position_counts_only_without_ids(small, ages):
     assert_allclose(age_statistic(model, table.sort_values("age")), expected)
     with pytest.warns(UserWarning, match="matched by position"):
         assert_allclose(age_statistic(model, table.assign(participant_id=IDS)), expected)
-    with pytest.raises(ValueError, match="had no ids in the fit"):
+    with pytest.raises(ValueError, match="had no IDs in the fit"):
         age_statistic(model, table.set_axis(IDS).sort_values("age"))
 
 

@@ -147,7 +147,7 @@ def test_a_header_in_metres():
     image.header.set_xyzt_units("meter")
     assert_allclose(sampled(image), EXPECTED, atol=1e-3)
     (image := volume(FIELD)).header.set_xyzt_units("meter")
-    with pytest.warns(InputWarning, match="no head fits"):
+    with pytest.warns(InputWarning, match="implausible unit"):
         assert_allclose(sampled(image), EXPECTED, atol=1e-3)
 
 

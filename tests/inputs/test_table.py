@@ -53,12 +53,12 @@ def test_saved_forms_give_one_cohort(folder, form):
 def test_what_cannot_be_matched_is_named(folder, monkeypatch):
     monkeypatch.chdir(folder)
     table = pd.DataFrame({"id": ["007", "8", "7", "9"], "age": [1, 2, 3, 4]})
-    with pytest.warns(UserWarning, match="lack of a file: 8, 9") as said:
+    with pytest.warns(UserWarning, match="a file is missing: 8, 9") as said:
         assert list(load_cohort(table, "{id}/lh.a.mgh").age) == [1, 3]
     assert len(said) == 1
     assert [len(each) for each in load_cohort(table[::2], {"runs": "{id}/*"}).runs] == [2, 2]
     for rows, pattern, message in [
-        (table.assign(id=list("1221")), "{id}", "ids are repeated: 2, 1"),
+        (table.assign(id=list("1221")), "{id}", "IDs are repeated: 2, 1"),
         (table, "{id}/*.mgh", "several files for 007, 7"),
         (table.assign(a=7), "{a}/lh.a.mgh", "more than once, for 007, 8"),
         (table, "{subject}/lh.a.mgh", r"\['subject'\], which the cohort table lacks"),
@@ -75,5 +75,5 @@ def test_messages_name_the_subject_by_id(brain, tmp_path):
         SMFPCA().fit(X)
     with pytest.raises(FileNotFoundError, match="Subject j: "):
         RSFCMapper(brain.cortex, mesh=brain.mesh).fit_transform(X[9:])
-    with pytest.raises(ValueError, match="ids are repeated: a"):
+    with pytest.raises(ValueError, match="IDs are repeated: a"):
         SMFPCA().fit(X.rename({"b": "a"}))

@@ -143,7 +143,7 @@ def test_a_stray_vertex_sets_no_colour_scale(brain):
 def test_scores_are_matched_by_id_and_flagged_subjects_named(brain):
     table = pd.DataFrame({"map": list(brain.X), "age": brain.y}).rename("s{}".format)
     table.at["s4", "map"] = 1000 * brain.X[4]
-    with pytest.warns(UserWarning, match="look odd"):
+    with pytest.warns(UserWarning, match="flagged as outliers"):
         model = SMFPCA("auto", mesh=brain.mesh, outliers="exclude").fit(table)
     figure = plotting.plot_scores(model, ["_control", "patient"] * 12)
     assert [each.get_text() for each in figure.legends[0].texts] == ["_control", "patient"]

@@ -41,7 +41,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(report_path):
     for text in ("edge of alphas", "Lila", "5-fold cross-validation", "max_iter"):
         assert text in page
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 5
+    assert len(sources) == 6
     for source in sources:
         picture = base64.b64decode(source.removeprefix("data:image/png;base64,"))
         assert plt.imread(io.BytesIO(picture)).std() > 0.01
@@ -67,7 +67,7 @@ def test_the_report_in_a_browser(report_path, tmp_path):
     )
     command = ["chromium", *(f"--{flag}" for flag in flags), report_path.as_uri()]
     page = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
-    assert "drawn 5" in page
+    assert "drawn 6" in page
     assert "<title>&lt;script&gt;" in page
 
 
@@ -113,9 +113,8 @@ def test_the_report_reads_as_a_study(rest, brain):
     assert not re.search("<(b|i|u|s|em)>", page)
     text, position = html.unescape(re.sub("<[^>]*>", " ", page)), 0
     parts = (
-        "Summary|23 subjects were analysed|1 for looking odd|trusted|<i>|95% interval|"
-        "components replicate|Stability|doubtful|not "
-        "checked|PC1|<s>|<b>4|blank|<u>|Smoothing|Methods|"
+        "Summary|23 subjects were analysed|1 outlier|Bootstrap stability|<i>|95% CI|"
+        "Number of components|Stability|caution|PC1|<s>|<b>4|blank|<u>|Smoothing|Methods|"
         "<em>|mesh|excluded|effects of site|halves|kept together|20 bootstrap|Regions|"
         "5,000 permutations|scikit-learn"
     )

@@ -70,7 +70,7 @@ def test_a_subject_without_observations_is_named_or_excluded(small):
         SMFPCA(mesh=small.mesh).fit(X)
     with pytest.warns(UserWarning, match="Subject s3: blank"):
         model = SMFPCA(mesh=small.mesh, outliers="exclude").fit(X)
-    with pytest.warns(UserWarning, match="Scored 0.*Subject s3"):
+    with pytest.warns(UserWarning, match="scored 0.*Subject s3"):
         assert not model.transform(X)[3].any()
 
 
