@@ -52,7 +52,7 @@ def test_defects_are_named_do_not_hide_each_other_and_can_be_excluded(brain, rng
 def test_the_default_only_warns_and_the_table_describes_everyone(small):
     small.X[7] += 3 * np.exp(-np.sum((small.mesh[0] - small.mesh[0][0]) ** 2, axis=1) / 50)
     X = pd.DataFrame({"map": list(small.X)}, index=[f"s{i}" for i in range(30)])
-    with pytest.warns(UserWarning, match="Subject s7: .*a component alone"):
+    with pytest.warns(UserWarning, match="Subject s7: dominates a component"):
         model = SMFPCA(mesh=small.mesh, fwhm=5).fit(X)
     silent = clone(model).set_params(outliers="ignore").fit(small.X)
     assert_array_equal(model.components_, silent.components_)
