@@ -36,8 +36,10 @@ def load(name: str) -> tuple[np.ndarray, dict, Surface]:
 
 
 def components(X: np.ndarray, meshes: dict, surface: Surface) -> list[np.ndarray]:
-    """Decompose by our methods, and then by spatial ICA and by NMF at each width."""
+    """Decompose by our methods, and then at each width by rotation, spatial ICA and NMF."""
     found = [SMFPCA(COUNT, mesh=meshes, **options).fit(X).components_ for options in OURS.values()]
+    fixed = (SMFPCA(COUNT, mesh=meshes, fwhm=width, rotation="varimax") for width in WIDTHS)
+    found += [model.fit(X).components_ for model in fixed]
     maps = [smoothed(X, surface, width) for width in WIDTHS]
     ica, nmf = FastICA(COUNT, random_state=0), NMF(COUNT, init="nndsvd", random_state=0)
     found += [ica.fit_transform((each - each.mean(axis=0)).T).T for each in maps]
@@ -81,8 +83,8 @@ def main() -> None:
     rows = []
     for name in ("thalamus", "caudate", "smooth noise"):
         means = np.mean(Parallel(-1)(delayed(agreement)(name, s) for s in range(N_SPLITS)), axis=0)
-        best = [*means[: len(OURS)], *means[len(OURS) :].reshape(2, -1).max(axis=1)]
-        cells = zip([*OURS, "FastICA", "NMF"], best, strict=True)
+        best = [*means[: len(OURS)], *means[len(OURS) :].reshape(3, -1).max(axis=1)]
+        cells = zip([*OURS, "Rotated, best width", "FastICA", "NMF"], best, strict=True)
         rows.append({"Maps": name} | {method: f"{r:.2f}" for method, r in cells})
     publish("rotation", rows)
     cases = {
