@@ -77,7 +77,7 @@ def times() -> None:
     mesh, seconds = cortex("10k", BOTH), {}
     few, many = smooth_modes(mesh, 600), smooth_modes(mesh, 6000)
     cases = {"600": few, "600, with patches": with_patches(few, mesh), "6,000": many}
-    for name, X in (cases | {"6,000, with patches": with_patches(many, mesh)}).items():
+    for name, X in cases.items():
         widths = [15, 15, 15, 21, 21, 21, 30, 30, 30, 42]
         model = SMFPCA(10, mesh=mesh, fwhm=widths, tol=1e-6).fit(X)
         clear_cache()

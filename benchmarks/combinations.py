@@ -25,7 +25,7 @@ FEATURES = (
     "rotation",
     "adjust_global",
 )
-N_STUDIES, N_PEOPLE, N_PERMUTATIONS = 1200, 90, 199
+N_STUDIES, N_PEOPLE, N_PERMUTATIONS = 800, 90, 199
 SPHERE = cube_sphere(5)
 MESH = (50 * SPHERE.coords, SPHERE.faces)
 
