@@ -33,7 +33,7 @@ def completed_scores(
     """
     if dataset.is_complete or not dataset.on_vertices:
         return None
-    filled = _filled(dataset)
+    filled = with_holes_filled(dataset)
     scores = score_samples(components, filled).scores
     if settings is None or components.shrinkage:
         return scores
@@ -49,7 +49,8 @@ def completed_scores(
     return scores
 
 
-def _filled(dataset: Dataset) -> Dataset:
+def with_holes_filled(dataset: Dataset) -> Dataset:
+    """Regress each point on the principal components of the points that nearly everyone has."""
     seen = dataset.columns.counts * dataset.used
     is_common = seen >= min(_NEARLY_ALL * dataset.n_samples, np.quantile(seen[seen > 0], 0.75))
     holed = (seen > 0) & (seen < dataset.n_samples)

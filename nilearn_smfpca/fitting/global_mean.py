@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.extmath import randomized_svd
 
 from nilearn_smfpca._typing import BoolArray, FloatArray
-from nilearn_smfpca.core.dataset import row_blocks
+from nilearn_smfpca.core.completion import with_holes_filled
+from nilearn_smfpca.core.dataset import Dataset, row_blocks, selection
 from nilearn_smfpca.fem.rows import safe_divide, spread
 from nilearn_smfpca.inputs.cohort import Cohort
-from nilearn_smfpca.runtime.threads import slices
 
 GLOBAL_MEAN = "global_mean"  # its column, among the subjects and the covariates
-_SWEEPS, _LEAST_SLOPE, _ROWS_AT_ONCE = 3, 0.25, 32
+_MOST_SUBJECTS, _MOST_PATTERNS, _SUBJECTS_EACH = 1000, 10, 10
 
 
 @dataclass(frozen=True, eq=False)
 class GlobalMean:
-    """A missing value counts as what the subject's own global mean predicts of it.
+    """A missing value counts as what the subject's other values predict, through a few patterns.
 
     The mean of the observed values alone would be too high for a subject who lacks a thin region.
     The arrays are over all vertices, or over the shared locations, which have equal weights.
@@ -27,7 +28,7 @@ class GlobalMean:
 
     weights: FloatArray
     means: FloatArray
-    slopes: FloatArray  # of each vertex on the global mean
+    patterns: FloatArray  # principal components, in units of the SD that they leave
     on_vertices: bool
 
     @classmethod
@@ -41,22 +42,20 @@ class GlobalMean:
             areas = np.bincount(mesh.faces.ravel(), np.repeat(mesh.areas, 3), mesh.n_vertices)
             weights = spread(areas if areas.any() else areas + 1, is_used)
         weights = safe_divide(weights, weights.sum())
-        self = cls(weights, spread(columns.mean, where), np.ones(len(where)), cohort.points is None)
-        has_holes = np.any(columns.counts[weights[where] > 0] < len(values))
-        for _ in range(_SWEEPS if has_holes else int(for_new_maps)):
-            departures = np.nan_to_num(self.of(cohort) - self.weights @ self.means)
-            powers, sums = departures ** np.arange(3)[:, None], np.zeros((5, values.shape[1]))
-            for rows in row_blocks(values):
-                seen, block = _seen(values[rows] - columns.mean)
-                sums += np.r_[powers[:, rows] @ seen, powers[:2, rows] @ block]
-            n, x, xx, y, xy = sums
-            prior = np.mean(departures**2) * (n < len(values))  # few subjects see some vertices
-            slopes = safe_divide(
-                xy - x * safe_divide(y, n) + prior, xx - x * safe_divide(x, n) + prior
+        means, patterns = columns.mean, np.zeros((0, len(columns.mean)))
+        if for_new_maps or np.any(columns.counts[weights[where] > 0] < len(values)):
+            some = values[:: 1 + len(values) // _MOST_SUBJECTS][:, weights[where] > 0].astype(float)
+            dataset = Dataset(some, selection(np.ones(some.shape[1], bool)), cohort.geometry.joined)
+            some = np.nan_to_num(
+                some if dataset.is_complete else np.asarray(with_holes_filled(dataset).values)
             )
-            means = columns.mean - slopes * safe_divide(x, n)
-            self = replace(self, means=spread(means, where), slopes=spread(slopes, where))
-        return self
+            means = spread(some.mean(axis=0), weights[where] > 0)
+            some -= some.mean(axis=0)
+            count = min(_MOST_PATTERNS, len(some) // _SUBJECTS_EACH + 1)
+            _, sizes, axes = randomized_svd(some, count, random_state=0)
+            left = max(np.sum(some**2) - sizes @ sizes, 1e-9 * sizes @ sizes) / some.shape[1]
+            patterns = spread(sizes[:, None] * axes / (np.sqrt(left) or 1), weights[where] > 0)
+        return cls(weights, spread(means, where), spread(patterns, where), cohort.points is None)
 
     def of(self, cohort: Cohort) -> FloatArray:
         """Return each subject's global mean, from its own map alone."""
@@ -65,14 +64,15 @@ class GlobalMean:
                 "With adjust_global, the maps must have the points of those in the fit."
             )
         where, values = _where(cohort), np.asarray(cohort.values)
-        weights, slopes = self.weights[where], (self.weights * self.slopes)[where]
+        weights, patterns = self.weights[where], self.patterns[:, where]
         found = np.concatenate([values[rows] @ weights for rows in row_blocks(values)])
-        holed = np.flatnonzero(np.isnan(found))
-        for rows in (holed[part] for part in slices(len(holed), _ROWS_AT_ONCE)):
-            seen, block = _seen(values[rows] - self.means[where])
-            gains = 1 - ~seen @ slopes
-            least = _LEAST_SLOPE * (seen @ weights) + 1e-12
-            found[rows] = self.weights @ self.means + block @ weights / np.maximum(gains, least)
+        for row in np.flatnonzero(np.isnan(found)):
+            own = values[row] - self.means[where]
+            seen = patterns[:, ~np.isnan(own)]
+            scores = np.linalg.solve(seen @ seen.T + np.eye(len(seen)), seen @ own[~np.isnan(own)])
+            found[row] = self.weights @ self.means + weights @ np.where(
+                np.isnan(own), scores @ patterns, own
+            )
         return found
 
     def added_to(self, cohort: Cohort) -> Cohort:
@@ -84,9 +84,3 @@ class GlobalMean:
 
 def _where(cohort: Cohort) -> BoolArray:
     return cohort.vertices if cohort.points is None else np.ones(cohort.values.shape[1], bool)
-
-
-def _seen(block: FloatArray) -> tuple[BoolArray, FloatArray]:
-    is_missing = np.isnan(block)
-    np.copyto(block, 0, where=is_missing)
-    return ~is_missing, block
